@@ -1,0 +1,38 @@
+"""The immutable description of a problem. Block-sparse throughout."""
+
+from .arrays import Floats, Ints, Mask, Partition, Sparse, block_diagonal
+from .network import Network
+from .plant import Plant, Signals
+from .scenario import Convoy, Costs, Noise, Reference, Scenario, Trace
+from .settings import (
+    Attack,
+    AttackKind,
+    AttackSignal,
+    EstimatorKind,
+    EstimatorSettings,
+    SimulationSettings,
+)
+
+__all__ = [
+    "Attack",
+    "AttackKind",
+    "AttackSignal",
+    "Convoy",
+    "Costs",
+    "EstimatorKind",
+    "EstimatorSettings",
+    "Floats",
+    "Ints",
+    "Mask",
+    "Network",
+    "Noise",
+    "Partition",
+    "Plant",
+    "Reference",
+    "Scenario",
+    "Signals",
+    "SimulationSettings",
+    "Sparse",
+    "Trace",
+    "block_diagonal",
+]

@@ -1,0 +1,106 @@
+"""Array types, and the bookkeeping of vectors stacked agent by agent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+if TYPE_CHECKING:
+    Sparse: TypeAlias = csr_array[np.float64, tuple[int, int]]
+else:
+    Sparse = csr_array
+
+
+def freeze(*arrays: NDArray[Any]) -> None:
+    for array in arrays:
+        array.flags.writeable = False
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `arange(start, start + length)` over all pairs."""
+    shifts = starts - (np.cumsum(lengths) - lengths)
+    return np.repeat(shifts, lengths) + np.arange(lengths.sum(), dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Cuts a stacked vector into one run of entries per agent. A run may be empty."""
+
+    offsets: Ints
+
+    def __post_init__(self) -> None:
+        freeze(self.offsets)
+
+    @classmethod
+    def of(cls, sizes: ArrayLike) -> Partition:
+        return cls(np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, agent: int) -> slice:
+        return slice(int(self.offsets[agent]), int(self.offsets[agent + 1]))
+
+    @property
+    def total(self) -> int:
+        return int(self.offsets[-1])
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The agent of each entry."""
+        return np.repeat(np.arange(len(self), dtype=np.int64), self.sizes)
+
+    def entries(self, agents: Iterable[int] | Ints) -> Ints:
+        """The positions that belong to `agents`, in that order."""
+        chosen = np.fromiter(agents, dtype=np.int64)
+        return ranges(self.offsets[chosen], self.sizes[chosen])
+
+    def sums(self, stacked: Floats) -> Floats:
+        """Each agent's sum, along the last axis."""
+        sums = np.zeros((*stacked.shape[:-1], len(self)))
+        filled = self.sizes > 0
+        if self.total:
+            sums[..., filled] = np.add.reduceat(stacked, self.offsets[:-1][filled], axis=-1)
+        return sums
+
+    def norms(self, stacked: Floats) -> Floats:
+        """Each agent's 2-norm, along the last axis."""
+        return np.sqrt(self.sums(stacked * stacked))
+
+
+def block_diagonal(blocks: Sequence[Floats]) -> Sparse:
+    """Like SciPy's `block_diag`, but quick for thousands of blocks, and empty ones count."""
+    heights, widths = np.array([b.shape for b in blocks], dtype=np.int64).reshape(-1, 2).T
+    row_lengths = np.repeat(widths, heights)
+    columns = ranges(np.repeat(np.cumsum(widths) - widths, heights), row_lengths)
+    values = np.concatenate([np.zeros(0), *(block.ravel() for block in blocks)])
+    shape = (int(heights.sum()), int(widths.sum()))
+    matrix: Sparse = csr_array((values, columns, Partition.of(row_lengths).offsets.copy()), shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def diagonal_blocks(matrix: Sparse, rows: Partition, columns: Partition) -> list[Floats]:
+    """The inverse of `block_diagonal`."""
+    cells = Partition.of(rows.sizes * columns.sizes)
+    entries = matrix.tocoo()
+    agent = rows.owner[entries.row]
+    within = (entries.row - rows.offsets[agent]) * columns.sizes[agent]
+    flat = np.zeros(cells.total)
+    flat[cells.offsets[agent] + within + entries.col - columns.offsets[agent]] = entries.data
+    freeze(flat)
+    shapes = zip(rows.sizes.tolist(), columns.sizes.tolist(), strict=True)
+    return [flat[cells[i]].reshape(shape) for i, shape in enumerate(shapes)]

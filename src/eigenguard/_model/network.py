@@ -1,0 +1,59 @@
+"""Who can talk to whom."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from .arrays import Ints, Sparse, freeze
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Undirected links between `size` agents: rows (i, j) with i < j, sorted, each once."""
+
+    size: int
+    links: Ints
+
+    def __post_init__(self) -> None:
+        freeze(self.links)
+
+    @classmethod
+    def of(cls, size: int, pairs: ArrayLike = ()) -> Network:
+        ends = np.sort(np.asarray(pairs, dtype=np.int64).reshape(-1, 2), axis=1)
+        return cls(size, np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0))
+
+    @cached_property
+    def adjacency(self) -> Sparse:
+        one_way = csr_array((np.ones(len(self.links)), tuple(self.links.T)), (self.size,) * 2)
+        both_ways: Sparse = (one_way + one_way.T).tocsr()
+        both_ways.sort_indices()
+        return both_ways
+
+    @cached_property
+    def neighbours(self) -> tuple[tuple[int, ...], ...]:
+        ends, starts = self.adjacency.indices.tolist(), self.adjacency.indptr.tolist()
+        return tuple(tuple(ends[starts[i] : starts[i + 1]]) for i in range(self.size))
+
+    def rings(self, centre: int) -> Iterator[dict[int, int]]:
+        """The agents 0, 1, 2, … hops from `centre`, each with its next hop towards it."""
+        seen = {centre}
+        ring = {centre: centre}
+        while ring:
+            yield ring
+            inner, ring = ring, {}
+            for agent in inner:
+                for neighbour in self.neighbours[agent]:
+                    if neighbour not in seen:
+                        seen.add(neighbour)
+                        ring[neighbour] = agent
+
+    def cut_off(self) -> list[int]:
+        """The agents that no path joins to the first one."""
+        reached = {agent for ring in self.rings(0) for agent in ring}
+        return [agent for agent in range(self.size) if agent not in reached]

@@ -1,0 +1,130 @@
+"""The linear system and which agent owns each state, input and sensor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import InputError, suggest
+from .arrays import Floats, Ints, Partition, Sparse, diagonal_blocks
+
+
+@dataclass(frozen=True)
+class Signals:
+    """Optional names and units, one per entry of the stacked vector; "" where there is none."""
+
+    states: tuple[str, ...] = ()
+    state_units: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """x⁺ = A x + B u + w and y = C x + v, stacked agent by agent.
+
+    A and B are block diagonal by agent, and C may read any state. A coupled plant is the case in
+    which one agent, its owner, holds every state and input: that agent estimates and controls it.
+    """
+
+    names: tuple[str, ...]
+    A: Sparse
+    B: Sparse
+    C: Sparse
+    states: Partition
+    inputs: Partition
+    outputs: Partition
+    continuous: bool = False
+    """A and B are continuous time; `sampled` holds their zero-order hold."""
+    dt: float | None = None
+    known: Sparse | None = None
+    """Rows r for which r·x is known without a sensor, so that no attacker can falsify it."""
+    signals: Signals = field(default_factory=Signals)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return (
+            f"Plant(agents={len(self)}, states={self.states.total}, "
+            f"inputs={self.inputs.total}, outputs={self.outputs.total})"
+        )
+
+    @cached_property
+    def _number_of(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.names)}
+
+    def numbers(self, names: Iterable[str], field: str = "secure") -> Ints:
+        """The named agents' positions, in file order; `field` is blamed for a bad name."""
+        found: set[int] = set()
+        for name in [names] if isinstance(names, str) else names:
+            if name not in self._number_of:
+                remedy = suggest(str(name), self.names)
+                raise InputError(f"no agent is named {name!r}", field=field, remedy=remedy)
+            if self._number_of[name] in found:
+                raise InputError(f"{name!r} is listed twice", field=field, remedy="List it once")
+            found.add(self._number_of[name])
+        return np.array(sorted(found), dtype=np.int64)
+
+    def named(self, agents: Iterable[int] | Ints) -> tuple[str, ...]:
+        """The names of the agents at these positions, in file order."""
+        return tuple(self.names[agent] for agent in sorted(agents))
+
+    def state_label(self, entry: int) -> str:
+        """A state's name within its agent: the user's, or else x1, x2, …"""
+        return _label(self.signals.states, self.states, entry, "x")
+
+    def input_label(self, entry: int) -> str:
+        return _label(self.signals.inputs, self.inputs, entry, "u")
+
+    def output_label(self, entry: int) -> str:
+        return _label(self.signals.outputs, self.outputs, entry, "y")
+
+    def state_unit(self, entry: int) -> str:
+        return self.signals.state_units[entry] if self.signals.state_units else ""
+
+    @cached_property
+    def sampled(self) -> tuple[list[Floats], list[Floats]]:
+        """Every agent's discrete-time A and B, as dense blocks."""
+        dynamics = diagonal_blocks(self.A, self.states, self.states)
+        actuation = diagonal_blocks(self.B, self.states, self.inputs)
+        if not self.continuous:
+            return dynamics, actuation
+        if self.dt is None:
+            raise InputError(
+                "a continuous model has no time step",
+                field="dt",
+                remedy="Give the sampling time in seconds, such as `dt: 0.01`",
+            )
+        held = [_hold(a, b, self.dt) for a, b in zip(dynamics, actuation, strict=True)]
+        for name, (a, b) in zip(self.names, held, strict=True):
+            if not (np.isfinite(a).all() and np.isfinite(b).all()):
+                raise InputError(
+                    f"the state of {name!r} overflows within one step of {self.dt:g} s",
+                    field="dt",
+                    remedy="Choose a shorter step",
+                )
+        return [a for a, _ in held], [b for _, b in held]
+
+
+def _label(given: tuple[str, ...], partition: Partition, entry: int, letter: str) -> str:
+    if given and given[entry]:
+        return given[entry]
+    return f"{letter}{entry - partition.offsets[partition.owner[entry]] + 1}"
+
+
+def _hold(a: Floats, b: Floats, dt: float) -> tuple[Floats, Floats]:
+    """Zero-order hold, from one matrix exponential of [[A, B], [0, 0]]."""
+    from scipy.linalg import expm
+
+    n, m = b.shape
+    if n == 0:
+        return a, b
+    joint = np.zeros((n + m, n + m))
+    joint[:n, :n], joint[:n, n:] = a, b
+    with np.errstate(all="ignore"):
+        step = np.asarray(expm(joint * dt), dtype=np.float64)
+    return step[:n, :n], step[:n, n:]

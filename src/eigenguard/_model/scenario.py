@@ -1,0 +1,134 @@
+"""Everything the user states about one problem."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .arrays import Floats, Ints, freeze
+from .network import Network
+from .plant import Plant
+from .settings import Attack, EstimatorSettings, SimulationSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """What each agent costs when left normal and when secured."""
+
+    normal: Floats
+    secure: Floats
+
+    def __post_init__(self) -> None:
+        freeze(self.normal, self.secure)
+
+    @property
+    def extra(self) -> Floats:
+        return self.secure - self.normal
+
+    def total(self, secure: Ints) -> float:
+        each = self.normal.copy()
+        each[secure] = self.secure[secure]
+        return float(each.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Each agent's 2-norm bounds per step. Covariances, by agent, only tune Kalman gains."""
+
+    process: Floats
+    measurement: Floats
+    process_covariance: Mapping[int, Floats] = field(default_factory=dict)
+    measurement_covariance: Mapping[int, Floats] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        freeze(self.process, self.measurement)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Values for one of an agent's states to follow: linear in between, held outside."""
+
+    times: Floats
+    """Seconds from the start of the run, increasing."""
+    values: Floats
+    state: int
+    """The position of that state within its agent."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The desired state starts at `x0` and follows the nominal dynamics.
+
+    An agent's desired input is zero unless it has a table or a trace.
+    """
+
+    x0: Floats
+    inputs: Mapping[int, Floats] = field(default_factory=dict)
+    """By agent: row k is the desired input at step k, and the last row is held."""
+    traces: Mapping[int, Trace] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        freeze(self.x0)
+
+
+@dataclass(frozen=True)
+class Convoy:
+    """Agents in single file, front first, whose positions must stay `clearance` apart."""
+
+    order: tuple[str, ...]
+    position: int = 0
+    """Which of each agent's states is its position."""
+    clearance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A plant with its costs, links, noise, goals and threats. Vectors are stacked by agent."""
+
+    plant: Plant
+    network: Network
+    costs: Costs
+    noise: Noise
+    x0: Floats
+    estimate0: Floats
+    reference: Reference
+    initial_error: Mapping[int, float] = field(default_factory=dict)
+    """By agent: a bound on ‖x(0) − estimate(0)‖. Without one, the distance of the two as given."""
+    gains: Mapping[int, Floats] = field(default_factory=dict)
+    """By agent: the feedback gain K. Without one, LQR."""
+    budget: float | None = None
+    secure: Sequence[str] | None = None
+    """The secure set to analyse and simulate. None lets commands that need one plan it."""
+    already_secure: Sequence[str] = ()
+    """Secure in every analysis and plan, at their secure cost."""
+    unsecurable: Sequence[str] = ()
+    """Never chosen by a plan."""
+    tolerance: float | None = None
+    """The relative size below which a quantity counts as zero; None takes the default."""
+    estimator: EstimatorSettings = field(default_factory=EstimatorSettings)
+    attacks: Sequence[Attack] = ()
+    simulation: SimulationSettings = field(default_factory=SimulationSettings)
+    convoy: Convoy | None = None
+    drawing: Network | None = None
+    """Physical connections between agents, for figures where there are no links."""
+    name: str = "scenario"
+    warnings: tuple[str, ...] = ()
+    """What the reader of the file wants the user to know."""
+
+    def __post_init__(self) -> None:
+        freeze(self.x0, self.estimate0)
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r}, {self.plant!r}, budget={self.budget})"
+
+    def replace(self, **changes: Any) -> Scenario:
+        """A copy with some fields changed, such as `budget`, `secure` or `attacks`."""
+        return dataclasses.replace(self, **changes)
+
+    def secure_agents(self) -> Ints:
+        """The positions of the agents that are secure as the scenario stands, without planning."""
+        chosen = self.plant.numbers(self.secure or ())
+        fixed = self.plant.numbers(self.already_secure, "already_secure")
+        return self.plant.numbers({*self.plant.named(chosen), *self.plant.named(fixed)})

@@ -1,0 +1,128 @@
+"""The user's choices of estimator, attacks and run length."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, get_args
+
+from numpy.typing import ArrayLike
+
+from .._errors import InputError, suggest
+from .arrays import Floats
+
+EstimatorKind = Literal["consensus", "saturation", "kalman", "local", "resilient"]
+AttackKind = Literal["zero", "ramp", "replay", "bias", "stealthy"]
+NoiseKind = Literal["uniform", "worst", "none"]
+AttackSignal = Callable[[int, str, Floats], ArrayLike]
+"""(step, agent, its honest measurement) -> what the attacker adds to that measurement."""
+
+MAX_STEPS = 100_000_000
+MAX_ROUNDS = 1_000_000
+_APPLIES_TO = {
+    "rounds": ("consensus", "saturation"),
+    "omega": ("consensus", "saturation"),
+    "threshold": ("saturation",),
+    "radius": ("local", "resilient"),
+    "tolerate": ("resilient",),
+}
+
+
+@dataclass(frozen=True)
+class EstimatorSettings:
+    """Which estimator to design. Whatever is None is chosen automatically."""
+
+    kind: EstimatorKind | None = None
+    rounds: int | None = None
+    """Consensus rounds a step, the paper's L."""
+    omega: float | None = None
+    """The consensus gain."""
+    threshold: float | None = None
+    """The largest innovation that the saturation filter takes at full size."""
+    radius: int | None = None
+    """Use the sensors within at least this many hops."""
+    tolerate: int | None = None
+    """How many attacked agents to correct."""
+
+    def __post_init__(self) -> None:
+        if self.kind is not None:
+            _choice("estimator.kind", self.kind, get_args(EstimatorKind))
+        _whole("estimator.rounds", self.rounds, 1, MAX_ROUNDS)
+        _whole("estimator.radius", self.radius, 0)
+        _whole("estimator.tolerate", self.tolerate, 0)
+        _positive("estimator.omega", self.omega)
+        _positive("estimator.threshold", self.threshold)
+        for setting, kinds in _APPLIES_TO.items():
+            if getattr(self, setting) is not None and self.kind not in kinds:
+                raise InputError(
+                    f"only {' and '.join(kinds)} can use this setting",
+                    field=f"estimator.{setting}",
+                    remedy=f"Remove it, or set `kind: {kinds[0]}`",
+                )
+
+
+@dataclass(frozen=True)
+class Attack:
+    """False data on the sensors of `agents`, from step `start` to step `stop`, both included.
+
+    An attack on a secure agent has no effect. A `stealthy` attack without `agents` takes those of
+    the smallest undetectable attack.
+    """
+
+    agents: Sequence[str]
+    kind: AttackKind | AttackSignal
+    start: int = 1
+    stop: int | None = None
+    size: float | tuple[float, ...] | None = None
+    """The bias (default 1), the ramp's rise per step (10) or the stealthy offset's norm (1)."""
+    delay: int = 50
+    """How many steps old a replayed measurement is."""
+
+    def __post_init__(self) -> None:
+        agents = (self.agents,) if isinstance(self.agents, str) else tuple(self.agents)
+        object.__setattr__(self, "agents", agents)
+        if not callable(self.kind):
+            _choice("attacks.kind", self.kind, get_args(AttackKind))
+        if not agents and self.kind != "stealthy":
+            raise InputError("no agent is attacked", field="attacks.agents", remedy="Name one")
+        _whole("attacks.start", self.start, 0)
+        _whole("attacks.stop", self.stop, self.start)
+        _whole("attacks.delay", self.delay, 1)
+
+
+@dataclass(frozen=True)
+class SimulationSettings:
+    """How long to run, and on which noise."""
+
+    steps: int = 3000
+    seed: int = 0
+    noise: NoiseKind = "uniform"
+    """`uniform` in each noise ball, the `worst` sequence that the certificate found, or `none`."""
+    target: str | None = None
+    """The agent whose error the worst noise drives up; by default the one with the largest."""
+
+    def __post_init__(self) -> None:
+        _whole("simulation.steps", self.steps, 1, MAX_STEPS)
+        _whole("simulation.seed", self.seed, 0)
+        _choice("simulation.noise", self.noise, get_args(NoiseKind))
+
+
+def _choice(field: str, value: str, known: tuple[str, ...]) -> None:
+    if value not in known:
+        raise InputError(f"{value!r} is unknown", field=field, remedy=suggest(str(value), known))
+
+
+def _whole(field: str, value: object, least: int, most: float = math.inf) -> None:
+    if value is None or (isinstance(value, Integral) and least <= int(value) <= most):
+        return
+    span = f"of at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
+    raise InputError(
+        f"{value!r} is out of range", field=field, remedy=f"Give a whole number {span}"
+    )
+
+
+def _positive(field: str, value: object) -> None:
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{value!r} is out of range", field=field, remedy="Give a number above 0")

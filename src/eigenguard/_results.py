@@ -1,0 +1,59 @@
+"""What all results share: plain words for people and plain data for programs."""
+
+from __future__ import annotations
+
+import html
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Progress = Callable[[str, float | None], None]
+"""Told what long work is doing, and the fraction done where that is known."""
+
+
+def silent(status: str, fraction: float | None) -> None:
+    """The `Progress` that shows nothing."""
+
+
+class Result(ABC):
+    """An answer. `str()` gives it in plain words and `to_dict()` as strict JSON data.
+
+    Dataclass subclasses pass `repr=False`, which keeps large arrays out of the repr.
+    """
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The answer as `--json` prints it."""
+
+    @abstractmethod
+    def __str__(self) -> str:
+        """A few sentences, one a line, the verdict first."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {str(self).splitlines()[0]}>"
+
+    def _repr_html_(self) -> str:
+        verdict, *details = (html.escape(line) for line in str(self).splitlines())
+        items = "".join(f"<li>{line}</li>" for line in details if line)
+        return f"<div><strong>{verdict}</strong><ul>{items}</ul></div>"
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON data: arrays become lists, infinity "inf" and NaN null."""
+    if isinstance(value, Result):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 agent", "2,580 agents"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
