@@ -28,7 +28,7 @@ def freeze(*arrays: NDArray[Any]) -> None:
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """The concatenation of `arange(start, start + length)` over all pairs."""
     shifts = starts - (np.cumsum(lengths) - lengths)
-    return np.repeat(shifts, lengths) + np.arange(lengths.sum(), dtype=np.int64)
+    return np.asarray(np.repeat(shifts, lengths) + np.arange(lengths.sum()), dtype=np.int64)
 
 
 @dataclass(frozen=True, eq=False)
