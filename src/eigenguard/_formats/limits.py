@@ -1,0 +1,28 @@
+"""How large an input may be. Each limit lies well above real use."""
+
+from __future__ import annotations
+
+from .._errors import InputError
+
+FILE_BYTES = 256 * 2**20
+LINE_CHARACTERS = 256 * 2**20
+NESTING = 32
+ALIASED_VALUES = 20_000_000
+"""Values that YAML aliases may add to a document."""
+DIMENSION = 10_000_000
+"""Rows or columns of one matrix, and states of one plant."""
+MATRIX_VALUES = 100_000_000
+"""Numbers stored for one matrix, and for all matrices of a scenario."""
+UNPACKED_BYTES = 2**30
+"""What a compressed matrix file may expand to."""
+VARIABLES = 1_000_000
+NAME_CHARACTERS = 200
+
+
+def check_limit(count: int, limit: int, what: str, field: str | None = None) -> None:
+    if count > limit:
+        raise InputError(
+            f"{count:,} {what} are over the limit of {limit:,}",
+            field=field,
+            remedy="Use a smaller model, or store large matrices as sparse",
+        )

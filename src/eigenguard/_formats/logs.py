@@ -1,0 +1,164 @@
+"""Logs of measurements and inputs, and tables of trajectories."""
+
+from __future__ import annotations
+
+import csv
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._model import Floats, Plant
+from .._model.settings import MAX_STEPS
+from .._output import csv_cell
+from .clock import Clock, is_time
+from .log_columns import find_columns, numbered_headings
+from .tables import Row, Table, folded, open_table
+
+_JITTER = 0.3
+"""How far a time may lie from the grid, in steps."""
+_TITLE_ROWS = 1000
+
+
+def read_log(path: str | os.PathLike[str], plant: Plant) -> Iterator[tuple[int, Floats, Floats]]:
+    """Each row's step k, y(k) and u(k), stacked by agent, with NaN for what is missing."""
+    with open_table(Path(path)) as table:
+        header = _header(table)
+        headings = [cell.strip() for cell in header.cells[: header.width]]
+        headings[0] = headings[0].lstrip("#% ")
+        try:
+            steps = _Steps(table, headings, plant.dt)
+            columns = find_columns(headings, plant)
+        except InputError as error:
+            error.line = header.line
+            raise
+        previous = -1
+        for row in table.rows:
+            if row.is_comment or row.cells == header.cells or (previous < 0 and _is_units(row)):
+                continue
+            _check_width(row, len(headings))
+            step = steps.of(row)
+            if step <= previous:
+                raise InputError(
+                    f"step {step} follows step {previous}",
+                    line=row.line,
+                    remedy="Give each step once, in order of time, at the scenario's `dt`",
+                )
+            values = table.numbers(row, columns, headings)
+            yield step, values[: plant.outputs.total], values[plant.outputs.total :]
+            previous = step
+        if previous < 0:
+            raise InputError("the log has no rows of data", remedy="Give one row for each step")
+
+
+def _is_step(heading: str) -> bool:
+    return folded(heading) == "step"
+
+
+def _is_units(row: Row) -> bool:
+    return row.is_text and not any(":" in cell for cell in row.cells)
+
+
+def _header(table: Table) -> Row:
+    """The first row with a `step` or `time` heading that is not a title or a setting."""
+    for row, _ in zip(table.rows, range(_TITLE_ROWS), strict=False):
+        names = [cell.strip("#% ") for cell in row.cells if cell.strip()]
+        timed = any(_is_step(name) or is_time(name) for name in names)
+        if timed and len(names) > 1 and not (len(names) == 2 and names[1][:1].isdigit()):
+            return row
+    raise InputError(
+        "no header has a `step` or `time` column",
+        remedy="Start the log with a row such as `step,v1.y1,v1.y2,v1.u1`",
+    )
+
+
+def _check_width(row: Row, width: int) -> None:
+    if len(row.cells) < width or (len(row.cells) > width and row.width > width):
+        raise InputError(
+            f"this row has {len(row.cells)} cells, but the header has {width}",
+            line=row.line,
+            remedy="Remove a row that was cut short; decimal commas need semicolons between cells",
+        )
+
+
+class _Steps:
+    """Each row's step: from the `step` column, or else from the time."""
+
+    def __init__(self, table: Table, headings: Sequence[str], dt: float | None) -> None:
+        self._table, self._headings, self._dt = table, headings, dt or math.nan
+        counters = [n for n, heading in enumerate(headings) if _is_step(heading)]
+        times = [n for n, heading in enumerate(headings) if is_time(heading)]
+        self._column = (counters or times)[0]
+        self._clock = None if counters else Clock(table, self._column, headings)
+        if self._clock and dt is None:
+            remedy = "Add a `step` column to the log, or `dt` to the scenario"
+            raise InputError("times cannot be turned into steps without `dt`", remedy=remedy)
+
+    def of(self, row: Row) -> int:
+        if self._clock:
+            steps, slack = self._clock.seconds(row) / self._dt, _JITTER
+            remedy = (
+                f"Give times that are whole multiples of dt = {self._dt:g} s, or a `step` column"
+            )
+        else:
+            steps, slack = self._table.number(row, self._column, self._headings), 0
+            remedy = f"Give a whole number from 0 to {MAX_STEPS:,}"
+        if not -slack <= steps <= MAX_STEPS or abs(steps - round(steps)) > slack:
+            raise InputError(
+                f"{row.cells[self._column].strip()[:60]!r} is not a step of the run",
+                line=row.line,
+                field=f"column {self._headings[self._column]}",
+                remedy=remedy,
+            )
+        return round(steps)
+
+
+def write_log(
+    stream: TextIO, plant: Plant, steps: ArrayLike, y: Floats, u: Floats, *, header: bool = True
+) -> None:
+    """Row i holds `y[i]` and `u[i]` of `steps[i]`, and NaN is an empty cell.
+
+    To write a long log in pieces, pass `header=False` after the first.
+    """
+    headings = numbered_headings(plant, "y") + numbered_headings(plant, "u") if header else None
+    _write(stream, plant, headings, steps, (y, u))
+
+
+def write_trajectories(
+    stream: TextIO,
+    plant: Plant,
+    steps: ArrayLike,
+    states: Floats,
+    estimates: Floats,
+    references: Floats,
+    *,
+    header: bool = True,
+) -> None:
+    """Columns `<agent>.<state>`, then the same ending in `.estimate`, then in `.reference`."""
+    headings = None
+    if header:
+        owners = enumerate(plant.states.owner.tolist())
+        names = [f"{plant.names[agent]}.{plant.state_label(entry)}" for entry, agent in owners]
+        headings = [name + end for end in ("", ".estimate", ".reference") for name in names]
+    _write(stream, plant, headings, steps, (states, estimates, references))
+
+
+def _write(
+    stream: TextIO,
+    plant: Plant,
+    headings: Sequence[str] | None,
+    steps: ArrayLike,
+    tables: Sequence[Floats],
+) -> None:
+    if headings is not None:
+        first = ["step", "time"] if plant.dt else ["step"]
+        csv.writer(stream, lineterminator="\n").writerow(first + list(map(csv_cell, headings)))
+    for step, *parts in zip(np.asarray(steps, dtype=np.int64).tolist(), *tables, strict=True):
+        time = [f"{step * plant.dt:.15g}"] if plant.dt else []
+        cells = [str(step), *time, *map(repr, np.concatenate(parts).tolist())]
+        stream.write(",".join(cells).replace("nan", "") + "\n")

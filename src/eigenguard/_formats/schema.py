@@ -1,0 +1,215 @@
+"""The keys of a scenario file. Matrices pass through here and are read once their size is known."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from .._model import AttackKind, EstimatorKind
+from .._model.settings import NoiseKind
+from .._systems import Meters, Radar
+from .fields import (
+    Amount,
+    AttackKindOrSignal,
+    Budget,
+    Fraction,
+    Labels,
+    Links,
+    Matrix,
+    Name,
+    Names,
+    Number,
+    Positive,
+    Section,
+    Sensors,
+    Text,
+    Whole,
+    shorthand,
+)
+
+
+class CostSection(Section):
+    """What an agent costs."""
+
+    normal: Amount | None = Field(None, description="When left unprotected; default 0.")
+    secure: Amount | None = Field(None, description="When secured; default 1.")
+
+
+class NoiseSection(Section):
+    """Bounds on the 2-norm of the noise in each step."""
+
+    process: Amount | None = Field(None, description="Added to the state; default 0.")
+    measurement: Amount | None = Field(None, description="Added to the sensors; default 0.")
+    process_covariance: Matrix = Field(None, description="Tunes Kalman gains only.")
+    measurement_covariance: Matrix = Field(None, description="Tunes Kalman gains only.")
+
+
+class TraceSection(Section):
+    """Values for one state to follow, from a CSV file or given in place."""
+
+    file: Text | None = Field(None, description="A CSV file, relative to the scenario.")
+    time_column: Name | None = Field(None, description="Its header, or its number from 1.")
+    column: Name | None = Field(None, description="The values' header, or number from 1.")
+    unit: Literal["m/s", "km/h", "mph", "ft/s", "knots"] | None = Field(
+        None, description="The unit of a speed, converted to m/s; by default the header's."
+    )
+    times: Matrix = Field(None, description="Seconds, in place of a file.")
+    values: Matrix = Field(None, description="One for each time.")
+    state: Name | None = Field(None, description="The state's name, or its number from 1.")
+
+
+class ReferenceSection(Section):
+    """The desired state, which follows the nominal dynamics."""
+
+    x0: Matrix = Field(None, description="Where it starts.")
+    input: Matrix = Field(None, description="The desired input: one vector, or a row per step.")
+    trace: Annotated[TraceSection, shorthand("file")] | None = None
+
+
+class Dynamics(Section):
+    """The keys that describe an agent's own states or, at the top level, a coupled plant."""
+
+    A: Matrix = Field(None, description="The state matrix.")
+    B: Matrix = Field(None, description="The input matrix.")
+    D: Matrix = Field(None, description="Feedthrough; only zero is accepted.")
+    E: Matrix = Field(None, description="An invertible descriptor matrix.")
+    K: Matrix = Field(None, description="The feedback gain; default LQR.")
+    x0: Matrix = Field(None, description="The initial state; default 0.")
+    estimate0: Matrix = Field(None, description="The initial estimate; default 0.")
+    initial_error: Amount | None = Field(None, description="A bound on the norm of x0 − estimate0.")
+    reference: ReferenceSection | None = None
+    cost: CostSection | None = None
+    noise: NoiseSection | None = None
+    states: Labels | None = Field(None, description="A name for each state.")
+    units: Labels | None = Field(None, description="A unit for each state.")
+    inputs: Labels | None = Field(None, description="A name for each input.")
+    outputs: Labels | None = Field(None, description="A name for each row of C.")
+
+
+class AgentSection(Dynamics):
+    """One agent: its states, its sensors, or both."""
+
+    name: Name
+    C: Sensors = Field(None, description="Blocks by whose state they read, or one matrix.")
+
+
+class FleetCostSection(Section):
+    """One number, or one for each vehicle."""
+
+    normal: Matrix = Field(None, description="Default 1.")
+    secure: Matrix = Field(None, description="Default 30.")
+
+
+class FleetNoiseSection(Section):
+    """One bound, or one for each vehicle."""
+
+    process: Matrix = Field(None, description="Default 0.1.")
+    measurement: Matrix = Field(None, description="Default 0.1.")
+
+
+class PlatoonSection(Section):
+    """Vehicles v1…vN in single file. Vectors are one row of three, or one row per vehicle."""
+
+    vehicles: Whole
+    tau: Matrix = Field(None, description="Engine lag in seconds; default drawn from 0.5 to 1.")
+    radar: Radar | None = Field(None, description="Which neighbours it measures; default front.")
+    dt: Positive | None = Field(None, description="Seconds; default 0.01.")
+    spacing: Positive | None = Field(None, description="Metres; default 50.")
+    speed: Number | None = Field(None, description="Metres a second; default 15.")
+    clearance: Amount | None = Field(None, description="The gap that is a collision; default 0.")
+    reach: Whole | None = Field(None, description="Links span this many places; default 2.")
+    seed: Whole | None = Field(None, description="For the draws of tau; default 0.")
+    cost: FleetCostSection | None = None
+    noise: FleetNoiseSection | None = None
+    K: Matrix = Field(None, description="The feedback gain; default LQR.")
+    x0: Matrix = Field(None, description="Initial states; default on the reference.")
+    estimate0: Matrix = Field(None, description="Initial estimates; default on the reference.")
+    initial_error: Amount | None = Field(None, description="A bound for each vehicle.")
+    reference: ReferenceSection | None = None
+
+
+class GridSection(Section):
+    """The DC model of a power grid."""
+
+    file: Text = Field(description="A MATPOWER case, relative to the scenario.")
+    meters: Meters = "pmu"
+    zero_injection: bool = Field(False, description="Trust that idle buses inject nothing.")
+    cost: CostSection | None = None
+
+
+class EstimatorSection(Section):
+    """Whatever is left out is chosen automatically."""
+
+    kind: EstimatorKind | None = None
+    rounds: Whole | None = Field(None, description="Consensus rounds a step.")
+    omega: Number | None = Field(None, description="The consensus gain.")
+    threshold: Number | None = Field(None, description="Where the saturation filter clips.")
+    radius: Whole | None = Field(None, description="Use sensors within at least this many hops.")
+    tolerate: Whole | None = Field(None, description="How many attacked agents to correct.")
+
+
+class AttackSection(Section):
+    """False data on some agents' sensors."""
+
+    agents: Names = Field([], description="A stealthy attack without them takes the fewest.")
+    kind: Annotated[AttackKind, AttackKindOrSignal]
+    start: Whole = Field(1, description="The first attacked step.")
+    stop: Whole | None = Field(None, description="The last attacked step.")
+    size: Matrix = Field(None, description="The bias, the rise per step or the stealthy offset.")
+    delay: Whole = Field(50, description="How many steps old a replayed measurement is.")
+
+
+class SimulationSection(Section):
+    """How long to run, and on which noise."""
+
+    steps: Whole | None = Field(None, description="Default 3000.")
+    seed: Whole | None = Field(None, description="Default 0.")
+    noise: NoiseKind | None = Field(None, description="Default uniform.")
+    target: Name | None = Field(None, description="Whose error the worst noise drives up.")
+
+
+class ConvoySection(Section):
+    """Agents in single file whose positions must stay apart."""
+
+    order: Names = Field(description="Front first.")
+    position: Name = Field("1", description="That state's name, or its number from 1.")
+    clearance: Amount = Field(0, description="The gap that is a collision.")
+
+
+class Document(Dynamics):
+    """An eigenguard scenario."""
+
+    editor_schema: Text | None = Field(None, alias="$schema", description="For editors only.")
+    version: Literal[1] = 1
+    name: Text | None = Field(None, description="A title for reports; default the file's name.")
+    dt: Positive | None = Field(None, description="The time step in seconds.")
+    continuous: bool | None = Field(None, description="A and B are continuous time; default false.")
+    agents: list[AgentSection] = []
+    C: Matrix = Field(None, description="In place of agents: each row is an agent y1, y2, …")
+    owner: Name | None = Field(None, description="Who controls a coupled plant; default the first.")
+    platoon: Annotated[PlatoonSection, shorthand("vehicles")] | None = None
+    grid: Annotated[GridSection, shorthand("file")] | None = None
+    known: Sensors = Field(None, description="Rows r for which r·x is known without a sensor.")
+    links: Links | None = Field(None, description="Pairs of agents that can talk.")
+    drawing: Links | None = Field(None, description="Pairs to join in figures, without links.")
+    budget: Budget | None = Field(
+        None, description="Counts every agent's cost, the normal ones too."
+    )
+    secure: Names | None = Field(None, description="The secure set; by default it is planned.")
+    already_secure: Names = Field([], description="Secure in every analysis and plan.")
+    unsecurable: Names = Field([], description="Never chosen by a plan.")
+    tolerance: Fraction | None = Field(
+        None, description="The relative size below which a quantity counts as zero."
+    )
+    estimator: Annotated[EstimatorSection, shorthand("kind")] | None = None
+    attacks: list[AttackSection] = []
+    simulation: SimulationSection | None = None
+    convoy: ConvoySection | None = None
+    warnings: list[Text] = Field([], description="Shown with every result.")
+
+
+def given(section: Section | None) -> Mapping[str, Any]:
+    """The keys that a section states, with their values."""
+    return {key: value for key, value in section or () if value is not None}

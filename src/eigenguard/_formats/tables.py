@@ -1,0 +1,181 @@
+"""Delimited text as spreadsheets, loggers and people write it, read one row at a time."""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple, TextIO
+
+import numpy as np
+
+from .._errors import InputError
+from .._model import Floats
+from . import limits
+from .text import open_text
+
+_SAMPLE_LINES = 40
+_DELIMITERS = "\t;,| "
+_MISSING = {"", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "-", "–", "—"}
+_NUMBER = re.compile(
+    r"[-+−]?((\d+([ '’\xa0\u202f.,]\d+)*\.?|[.,]\d+)([ed][-+−]?\d+)?|\.?inf(inity)?|∞|\.?nan)", re.I
+)
+_GROUPED = {
+    mark: re.compile(
+        rf"[-+]?[1-9]\d{{0,2}}(?P<by>[ '’\xa0\u202f{other}])\d{{3}}((?P=by)\d{{3}})*(\{mark}\d*)?"
+    )
+    for mark, other in (".,", ",.")
+}
+"""By decimal mark, a number with separators between its thousands."""
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+"""A decimal fraction in one country, and thousands in another."""
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def is_comment(self) -> bool:
+        first = self.cells[0].lstrip()
+        return first.startswith(("#", "%")) and not is_missing(first) and first[-1] not in "!?"
+
+    @property
+    def is_text(self) -> bool:
+        """A comment, or a row with no number in it."""
+        return self.is_comment or not any(map(is_number, self.cells))
+
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last that is filled."""
+        return next(n for n in range(len(self.cells), 0, -1) if self.cells[n - 1].strip())
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell.strip()) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
+
+
+def folded(heading: str) -> str:
+    """A heading without what people vary: letter case, spaces and underscores."""
+    return re.sub(r"[\s_\ufeff]", "", heading).casefold()
+
+
+@contextmanager
+def open_table(path: Path) -> Iterator[Table]:
+    with open_text(path) as stream:
+        yield Table(stream)
+
+
+class Table:
+    """The filled rows of a file, whose delimiter and decimal mark are told from its start."""
+
+    def __init__(self, stream: TextIO) -> None:
+        lines = _lines(stream)
+        start = list(islice(lines, _SAMPLE_LINES))
+        if start and (declared := re.fullmatch(r'"?sep=(.)"?\n', start[0], re.I)):
+            self.delimiter, start[0] = declared[1], "\n"
+        else:
+            self.delimiter = _delimiter(start)
+        self._marks: set[str] = set()
+        """The decimal marks seen so far in numbers that can be read in only one way."""
+        for row in _rows(_shortened(start), self.delimiter):
+            for cell in filter(is_number, row.cells if not row.is_comment else ()):
+                self._note_mark(cell.strip())
+        self.rows = _rows(chain(start, lines), self.delimiter)
+
+    def numbers(self, row: Row, columns: Sequence[int], headings: Sequence[str] = ()) -> Floats:
+        """The values in these columns, with NaN for missing ones."""
+        if "," not in self._marks:
+            try:
+                return np.array([float(row.cells[column] or "nan") for column in columns])
+            except (ValueError, IndexError):
+                pass
+        return np.array([self.number(row, column, headings) for column in columns])
+
+    def number(self, row: Row, column: int, headings: Sequence[str] = ()) -> float:
+        cell = row.cells[column].strip() if column < len(row.cells) else ""
+        try:
+            return math.nan if is_missing(cell) else self._parse(cell.replace("−", "-"))
+        except InputError as error:
+            error.line = row.line
+            error.field = f"column {headings[column] if headings else column + 1}"
+            raise
+
+    def _note_mark(self, cell: str) -> None:
+        marks = re.findall(r"[.,]", cell)
+        if marks and marks.count(marks[-1]) == 1 and not _EITHER.fullmatch(cell):
+            self._marks.add(marks[-1])
+
+    def _parse(self, cell: str) -> float:
+        plain = cell.lower().replace("∞", "inf")
+        if _EITHER.fullmatch(cell):
+            usual = {"."} if self.delimiter != ";" else {".", ","}
+            mark = cell[-4]
+            if (self._marks - {mark}) or mark not in (self._marks or usual):
+                raise InputError(
+                    f"{cell!r} could be a fraction or thousands",
+                    remedy="Save the file with one kind of decimal mark and no thousands separators",
+                )
+        elif is_number(cell):
+            self._note_mark(cell)
+            plain = re.sub(r"\.(?=[in])", "", plain).replace("d", "e")
+            for pattern in _GROUPED.values():
+                if grouped := pattern.fullmatch(plain):
+                    plain = plain.replace(grouped["by"], "")
+                    break
+        try:
+            return float(plain.replace(",", "."))
+        except ValueError:
+            remedy = "Give a plain number, without units"
+            raise InputError(f"{cell[:60]!r} is not a number", remedy=remedy) from None
+
+
+def _lines(stream: TextIO) -> Iterator[str]:
+    while line := stream.readline(limits.LINE_CHARACTERS + 1):
+        limits.check_limit(len(line), limits.LINE_CHARACTERS, "or more characters in a line")
+        yield line.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"invalid CSV: {error}", line=line, remedy="Check the quotes") from None
+
+
+def _shortened(lines: Sequence[str]) -> list[str]:
+    """Enough of each line to judge it by, cut after a digit so that numbers stay numbers."""
+    return [
+        line if len(line) < 2000 or '"' in line else re.sub(r"[\s\-+.,eE]+$", "", line[:2000])
+        for line in lines
+    ]
+
+
+def _delimiter(start: Sequence[str]) -> str:
+    """The one that gives most rows of nothing but numbers, and then most rows of several cells."""
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        try:
+            rows = [row.cells for row in _rows(sample, delimiter) if len(row.cells) > 1]
+        except InputError:
+            return 0, 0
+        numeric = sum(all(is_number(c) or is_missing(c) for c in cells) for cells in rows)
+        return numeric, len(rows) if delimiter != " " else 0
+
+    sample = _shortened(start)
+    return max(_DELIMITERS, key=merit)

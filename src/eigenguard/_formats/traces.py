@@ -1,0 +1,152 @@
+"""Speed traces, from CSV files or given in place."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError, listing, suggest
+from .._model import Floats
+from .._results import counted
+from .clock import Clock, is_time
+from .matrices import Matrices
+from .schema import TraceSection
+from .tables import Row, Table, folded, open_table
+from .text import check_size, reading
+
+_UNITS = {
+    "m/s": (1.0, r"m/s|mps|mpers|m·?s\^?-1|m s$|met(er|re)s?(per|/)s"),
+    "km/h": (1 / 3.6, r"km/h|kmh|kph|kmph|kmperh|kilomet"),
+    "mph": (0.44704, r"(?<!k)mph|mi/h|miles"),
+    "ft/s": (0.3048, r"ft/s|fps|ftps|feet"),
+    "knots": (1852 / 3600, r"knot|[(\[](kn|kts?)[)\]]"),
+}
+"""Each unit in m/s, and how a heading may state it."""
+_OTHER_UNITS = re.compile(r"[ckm]m/s|m/min|m/s\^?[2²]")
+
+
+def read_trace(section: TraceSection, field: str, matrices: Matrices) -> tuple[Floats, Floats]:
+    """Increasing times in seconds, and the values; a speed with a unit is converted to m/s."""
+    inline = section.times is not None, section.values is not None
+    if inline != (section.file is None,) * 2:
+        remedy = "Give either `file`, or both `times` and `values`"
+        raise InputError("it is unclear where the trace is", field=field, remedy=remedy)
+    if section.file is not None:
+        return _from_file(matrices.folder / section.file, section, field, matrices.warnings)
+    times = matrices.vector(section.times, f"{field}.times")
+    if not len(times) or (np.diff(times) <= 0).any():
+        remedy = "Give at least one time, each later than the one before"
+        raise InputError("these times do not increase", field=f"{field}.times", remedy=remedy)
+    values = matrices.vector(section.values, f"{field}.values", len(times))
+    return times, values * _UNITS[section.unit or "m/s"][0]
+
+
+def _from_file(
+    path: Path, section: TraceSection, field: str, warnings: list[str]
+) -> tuple[Floats, Floats]:
+    with reading(path):
+        check_size(path)
+    with open_table(path) as table:
+        headings, first = _headings(table)
+        filled = [
+            n for n in range(first.width) if first.cells[n].strip() or not headings[n].isdigit()
+        ]
+        time = _column(headings, section.time_column, _is_time, f"{field}.time_column", filled)
+        filled = [n for n in filled if n != time]
+        column = _column(headings, section.column, _is_speed, f"{field}.column", filled)
+        unit = _unit(headings[column], section.unit, f"{field}.unit")
+        clock = Clock(table, time, headings)
+        rows = [row for row in chain([first], table.rows) if not row.is_comment]
+        times = np.array([clock.seconds(row) for row in rows])
+        values = np.array([table.number(row, column, headings) for row in rows])
+        for wrong, problem, remedy in [
+            ([row.width > len(headings) for row in rows], "this row has too many cells", _COMMAS),
+            (np.diff(times, prepend=-np.inf) <= 0, "the time does not increase", "Sort the rows"),
+            (np.isinf(values), "the value is infinite", "Give a number, or leave the cell empty"),
+            ([np.isnan(values).all()], "the trace has no values", "Check `column`"),
+        ]:
+            if np.any(wrong):
+                raise InputError(problem, line=rows[int(np.argmax(wrong))].line, remedy=remedy)
+    present = ~np.isnan(values)
+    if not present.all():
+        count = counted(int((~present).sum()), "empty value")
+        warnings.append(f"{path.name} has {count}; the trace is linear across them.")
+    if unit is None:
+        warnings.append(f"{path.name} states no unit, so a speed is taken as m/s; set `unit`.")
+    return times[present], values[present] * _UNITS[unit or "m/s"][0]
+
+
+_COMMAS = "Decimal commas need semicolons between cells"
+
+
+def _headings(table: Table) -> tuple[list[str], Row]:
+    """Each column's heading, with the unit if a row of units follows; and the first data row."""
+    above: list[Row] = []
+    for row in table.rows:
+        if row.is_text:
+            above.append(row)
+            continue
+        headers = [header for header in above if header.width >= max(2, row.width - 1)][-2:]
+        if len(headers) == 2 and max(len(cell.strip()) for cell in headers[1].cells) > 7:
+            del headers[0]
+        width = max(header.width for header in headers or [row])
+        padded = [[*header.cells, *[""] * width] for header in headers]
+        joined = [" ".join(cells[n].strip("#% ") for cells in padded).strip() for n in range(width)]
+        return [heading or str(n + 1) for n, heading in enumerate(joined)], row
+    raise InputError("there are no numbers", remedy="Give a column of times and one of speeds")
+
+
+def _is_time(heading: str) -> bool:
+    return is_time(heading) or (
+        not _is_speed(heading) and bool(re.search("time|sec", folded(heading)))
+    )
+
+
+def _is_speed(heading: str) -> bool:
+    return bool(re.search("speed|veloc|^v$", folded(heading)) or _stated_unit(heading))
+
+
+def _stated_unit(heading: str) -> str | None:
+    text = folded(heading)
+    if _OTHER_UNITS.search(text):
+        return None
+    return next((unit for unit, (_, pattern) in _UNITS.items() if re.search(pattern, text)), None)
+
+
+def _unit(heading: str, chosen: str | None, field: str) -> str | None:
+    stated = _stated_unit(heading)
+    if chosen and stated and chosen != stated:
+        problem = f"the column {heading!r} is in {stated}, not {chosen}"
+        raise InputError(problem, field=field, remedy="Remove `unit`, or correct the heading")
+    return chosen or stated
+
+
+def _column(
+    headings: Sequence[str],
+    chosen: str | None,
+    fits: Callable[[str], bool],
+    field: str,
+    candidates: Sequence[int],
+) -> int:
+    """The chosen column, or the only one whose heading fits, or the first of a bare pair."""
+    if chosen is not None:
+        found = [n for n, heading in enumerate(headings) if folded(heading) == folded(chosen)]
+        found = found or [n for n, h in enumerate(headings) if chosen in (str(n + 1), h.split()[0])]
+        if not found:
+            remedy = suggest(chosen, headings)
+            raise InputError(f"there is no column {chosen!r}", field=field, remedy=remedy)
+    else:
+        found = [n for n in candidates if fits(headings[n])]
+        if not found and len(candidates) == (2 if fits is _is_time else 1):
+            found = [n for n in candidates if fits is _is_speed or not _is_speed(headings[n])][:1]
+    if len(found) != 1:
+        raise InputError(
+            f"it is unclear which column to read among {listing(headings)}",
+            field=field,
+            remedy="Give its heading, or its number from 1",
+        )
+    return found[0]

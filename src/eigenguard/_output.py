@@ -1,0 +1,232 @@
+"""Writing files without harming the user's, and keeping the user's text mere text."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import tempfile
+import unicodedata
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePath
+from types import TracebackType
+from typing import IO, Any, BinaryIO, Literal, Self, TextIO, overload
+
+from ._errors import InputError
+
+MANIFEST = ".eigenguard.json"
+_PLAIN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)$)(?!.*--)[a-z0-9][a-z0-9_-]{0,63}")
+_FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
+
+
+def write_file(
+    path: str | os.PathLike[str],
+    data: str | bytes,
+    *,
+    mode: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write all of `data` or nothing. Text is UTF-8, and `mode` holds from the first byte."""
+    target = Path(path)
+    with _writing(target):
+        if target.is_dir() or (os.path.lexists(target) and not overwrite):
+            raise InputError(
+                "this already exists",
+                file=str(target),
+                remedy="Choose another name, or remove it first",
+            )
+        with tempfile.TemporaryDirectory(prefix=".eigenguard-", dir=target.parent) as stage:
+            staged = Path(stage, "file")
+            _create(staged, data, mode)
+            staged.replace(target)
+
+
+class OutputFolder:
+    """Files that appear in `path` together when the `with` block succeeds, or not at all.
+
+    A manifest of checksums tells earlier output, which is replaced, from the user's own or edited
+    files, which never are.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._staged: dict[str, Path] = {}
+        self._streams: list[IO[Any]] = []
+        self._cleanup = ExitStack()
+
+    def check(self, *relative: str) -> None:
+        """Refuse now, before long work, if the folder or these files cannot be written."""
+        with _writing(self.path):
+            anchor = self._nearest_existing()
+            if not anchor.is_dir():
+                raise InputError(
+                    "this is not a folder", file=str(anchor), remedy="Choose another output folder"
+                )
+            tempfile.TemporaryFile(dir=anchor).close()
+            ours = self._manifest()
+            for name in map(_inside, relative):
+                self._check_replaceable(name, ours.get(name))
+
+    def __enter__(self) -> Self:
+        self.check()
+        self._staged, self._streams = {}, []
+        with _writing(self.path):
+            stage = tempfile.mkdtemp(prefix=".eigenguard-", dir=self._nearest_existing())
+        self._stage = Path(stage)
+        self._cleanup.callback(shutil.rmtree, stage, ignore_errors=True)
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        with self._cleanup:
+            if kind is None and self._staged:
+                self.check(*self._staged)
+                with _writing(self.path):
+                    self._publish()
+
+    @overload
+    def open(self, relative: str, binary: Literal[False] = False) -> TextIO: ...
+    @overload
+    def open(self, relative: str, binary: Literal[True]) -> BinaryIO: ...
+    def open(self, relative: str, binary: bool = False) -> IO[Any]:
+        """A stream to one file. Text is UTF-8, with line ends as written."""
+        staged = self._reserve(relative)
+        with _writing(self.path / relative):
+            stream = staged.open("wb") if binary else staged.open("w", encoding="utf-8", newline="")
+        self._streams.append(stream)
+        self._cleanup.callback(stream.close)
+        return stream
+
+    def write(self, relative: str, data: str | bytes, mode: int | None = None) -> None:
+        staged = self._reserve(relative)
+        with _writing(self.path / relative):
+            _create(staged, data, mode)
+
+    def _reserve(self, relative: str) -> Path:
+        name = _inside(relative)
+        if name in self._staged:
+            raise ValueError(f"{name!r} is written twice")
+        self._staged[name] = self._stage / str(len(self._staged))
+        return self._staged[name]
+
+    def _nearest_existing(self) -> Path:
+        whole = self.path.absolute()
+        return next(place for place in (whole, *whole.parents) if os.path.lexists(place))
+
+    def _manifest(self) -> dict[str, str]:
+        """The checksums of what was written here before."""
+        try:
+            return dict(json.loads((self.path / MANIFEST).read_bytes())["files"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return {}
+
+    def _check_replaceable(self, name: str, checksum: str | None) -> None:
+        target = self.path / name
+        for folder in (self.path / parent for parent in PurePath(name).parents[:-1]):
+            if folder.is_symlink() or (folder.exists() and not folder.is_dir()):
+                raise _not_ours(folder, "is in the way of an output folder")
+        if not os.path.lexists(target):
+            return
+        if checksum is None or target.is_symlink() or not target.is_file():
+            raise _not_ours(target, "was not written by eigenguard")
+        if _checksum(target) != checksum:
+            raise _not_ours(target, "has been changed since eigenguard wrote it")
+
+    def _publish(self) -> None:
+        for stream in self._streams:
+            stream.close()
+        checksums = {name: _checksum(staged) for name, staged in self._staged.items()}
+        manifest = {"version": 1, "files": self._manifest() | checksums}
+        self.write(MANIFEST, json.dumps(manifest, indent=1))
+        with ExitStack() as undo:
+            for name, staged in self._staged.items():
+                _move(staged, self.path / name, undo)
+            undo.pop_all()
+
+
+def _move(staged: Path, target: Path, undo: ExitStack) -> None:
+    """Put a staged file in place, noting in `undo` how to take each step back."""
+    for folder in reversed(target.parents):
+        if not folder.exists():
+            folder.mkdir()
+            undo.callback(folder.rmdir)
+    previous = staged.with_suffix(".previous")
+    if target.exists():
+        undo.callback(_restore, previous, target)
+        target.replace(previous)
+    undo.callback(target.unlink, missing_ok=True)
+    staged.replace(target)
+
+
+def _restore(previous: Path, target: Path) -> None:
+    if previous.exists():
+        previous.replace(target)
+
+
+def _inside(relative: str) -> str:
+    path = PurePath(relative)
+    if path.anchor or ".." in path.parts or not path.parts:
+        raise ValueError(f"{relative!r} is not a file inside the output folder")
+    return path.as_posix()
+
+
+def _create(path: Path, data: str | bytes, mode: int | None) -> None:
+    path.touch(0o666 if mode is None else mode, exist_ok=False)
+    with path.open("wb") as stream:
+        stream.write(data.encode() if isinstance(data, str) else data)
+    if mode is not None:
+        path.chmod(mode)
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _not_ours(path: Path, why: str) -> InputError:
+    return InputError(
+        f"this {why}, so it is left alone",
+        file=str(path),
+        remedy="Move it away, or choose another output folder",
+    )
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write here: {error.strerror or error}",
+            file=str(path),
+            remedy="Choose a place that exists, has room and that you may write to",
+        ) from error
+
+
+def file_name(text: str) -> str:
+    """A stem that is safe on every system. Different texts differ in more than letter case."""
+    if _PLAIN_NAME.fullmatch(text):
+        return text
+    letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    hint = "-".join(re.findall(r"[a-z0-9]+", letters.lower()))[:40] or "name"
+    digest = hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()
+    return f"{hint}--{digest[:12]}"
+
+
+def csv_cell(text: str) -> str:
+    """`text` for `csv.writer`, behind an apostrophe where a spreadsheet would evaluate it."""
+    return f"'{text}" if _FORMULA_START.match(text) else text
+
+
+def printable(text: str) -> str:
+    """`text` with control characters, line ends among them, spelt out as escapes."""
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -1,0 +1,138 @@
+"""The DC model of a power grid, watched by PMUs or by SCADA meters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array, vstack
+
+from .._errors import InputError, listing, suggest
+from .._model import Floats, Ints, Mask, Network, Partition, Plant, Scenario, Signals, Sparse
+from .bare import bare_scenario
+
+Meters = Literal["pmu", "scada"]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The buses and branches that are in service."""
+
+    buses: Ints
+    """The bus numbers."""
+    is_reference: Mask
+    is_idle: Mask
+    """Buses with no load, generator or other source of power."""
+    branches: Ints
+    """The branch numbers."""
+    ends: Ints
+    """For each branch, the positions of its from-bus and its to-bus."""
+    susceptance: Floats
+
+
+def metered_grid(grid: Grid, meters: Meters, zero_injection: bool) -> Scenario:
+    """The state is every bus angle and never moves. Flows are per unit."""
+    if meters not in get_args(Meters):
+        remedy = suggest(str(meters), get_args(Meters))
+        raise InputError(f"{meters!r} is unknown", field="meters", remedy=remedy)
+    size = len(grid.buses)
+    flows = _differences(grid.ends, grid.susceptance, size)
+    buses = [str(bus) for bus in grid.buses.tolist()]
+    branches = [str(branch) for branch in grid.branches.tolist()]
+    known: list[Sparse] = []
+    warnings: list[str] = []
+    if meters == "pmu":
+        names = [f"bus-{bus}" for bus in buses]
+        sensors, outputs, labels = _pmu_sensors(grid, branches)
+        states = np.ones(size, dtype=np.int64)
+        drawing = grid.ends
+    else:
+        names = [f"flow-{branch}" for branch in branches] + [f"injection-{bus}" for bus in buses]
+        sensors = vstack([flows, _injections(grid, flows)], format="csr")
+        outputs, labels = np.ones(len(names), dtype=np.int64), ()
+        states = np.where(np.arange(len(names)) == 0, size, 0)
+        drawing = np.column_stack(
+            [np.arange(grid.ends.size) // 2, len(branches) + grid.ends.ravel()]
+        )
+        references, warnings = _references(grid)
+        known.append(eye_array(size, format="csr")[references])
+    if zero_injection:
+        known.append(_injections(grid, flows)[np.flatnonzero(grid.is_idle)])
+    equations = vstack(known, format="csr") if known else None
+    plant = Plant(
+        names=tuple(names),
+        A=eye_array(size, format="csr"),
+        B=csr_array((size, 0)),
+        C=sensors,
+        states=Partition.of(states),
+        inputs=Partition.of(np.zeros(len(names))),
+        outputs=Partition.of(outputs),
+        known=equations if equations is not None and equations.shape[0] else None,
+        signals=Signals(tuple(f"angle-{bus}" for bus in buses), ("rad",) * size, (), labels),
+    )
+    return bare_scenario(plant).replace(
+        drawing=Network.of(len(names), drawing), warnings=tuple(warnings)
+    )
+
+
+def _differences(ends: Ints, weights: Floats, size: int) -> Sparse:
+    """Row k is `weights[k]` times the angle at `ends[k, 0]` less that at `ends[k, 1]`."""
+    values = np.column_stack([weights, -weights]).ravel()
+    matrix: Sparse = csr_array(
+        (values, (np.arange(ends.size) // 2, ends.ravel())), (len(ends), size)
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _injections(grid: Grid, flows: Sparse) -> Sparse:
+    """The net flow out of each bus."""
+    incidence = _differences(grid.ends, np.ones(len(grid.ends)), len(grid.buses))
+    net: Sparse = (incidence.T @ flows).tocsr()
+    # Where a series capacitor cancels the other branches, rounding must not pose as a sensor.
+    gross = abs(incidence.T) @ abs(flows)
+    kept: Sparse = csr_array(net * (abs(net) > 16 * np.finfo(np.float64).eps * gross))
+    kept.eliminate_zeros()
+    kept.sort_indices()
+    return kept
+
+
+def _pmu_sensors(grid: Grid, branches: list[str]) -> tuple[Sparse, Ints, tuple[str, ...]]:
+    """Each bus's angle, then the flow out of it on each branch; with their counts and names."""
+    size = len(grid.buses)
+    outward = np.stack([grid.ends, grid.ends[:, ::-1]], axis=1).reshape(-1, 2)
+    flows = _differences(outward, np.repeat(grid.susceptance, 2), size)
+    bus = np.concatenate([np.arange(size), outward[:, 0]])
+    order = np.argsort(bus, kind="stable")
+    flow_names = np.array([f"flow-{branch}" for branch in branches], dtype=object)
+    labels = np.concatenate([np.full(size, "angle", dtype=object), np.repeat(flow_names, 2)])
+    sensors: Sparse = vstack([eye_array(size, format="csr"), flows], format="csr")[order]
+    return sensors, np.bincount(bus), tuple(labels[order])
+
+
+def _references(grid: Grid) -> tuple[Ints, list[str]]:
+    """One bus for each island: its first reference bus, or else its first bus.
+
+    Meters see only differences of angles, so an island's common angle is a convention and not
+    something to attack. For the same reason a second reference bus in it is not known.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    adjacency = Network.of(len(grid.buses), grid.ends).adjacency
+    _, island = connected_components(adjacency, directed=False)
+    order = np.argsort(~grid.is_reference, kind="stable")
+    chosen = np.sort(order[np.unique(island[order], return_index=True)[1]])
+    is_chosen = np.isin(np.arange(len(grid.buses)), chosen)
+    warnings = [
+        f"{words}: bus {listing([str(bus) for bus in grid.buses[which]])}."
+        for words, which in [
+            ("Taken as the reference of an island that has none", is_chosen & ~grid.is_reference),
+            (
+                "Not taken as known, since its island has a reference",
+                grid.is_reference & ~is_chosen,
+            ),
+        ]
+        if which.any()
+    ]
+    return chosen, warnings

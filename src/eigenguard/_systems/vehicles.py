@@ -1,0 +1,227 @@
+"""The vehicle platoon of Shinohara, Johansson and Sandberg, at any length."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from .._errors import InputError, suggest
+from .._model import (
+    Convoy,
+    Costs,
+    Floats,
+    Ints,
+    Network,
+    Noise,
+    Partition,
+    Plant,
+    Reference,
+    Scenario,
+    Signals,
+    Sparse,
+    Trace,
+)
+
+from .bare import MAX_AGENTS
+
+Radar = Literal["front", "both"]
+_MAX_LINKS = 20_000_000
+_STATES = ("position", "speed", "acceleration")
+_UNITS = ("m", "m/s", "m/s²")
+_SENSORS = ("position", "speed", "front_offset", "front_speed", "rear_offset", "rear_speed")
+
+
+def platoon(
+    vehicles: int,
+    *,
+    tau: ArrayLike | None = None,
+    radar: Radar = "front",
+    dt: float = 0.01,
+    spacing: float = 50.0,
+    speed: ArrayLike = 15.0,
+    clearance: float = 0.0,
+    reach: int = 2,
+    seed: int = 0,
+    normal_cost: ArrayLike = 1.0,
+    secure_cost: ArrayLike = 30.0,
+    process_noise: ArrayLike = 0.1,
+    measurement_noise: ArrayLike = 0.1,
+    K: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    estimate0: ArrayLike | None = None,
+    reference_x0: ArrayLike | None = None,
+) -> Scenario:
+    """Vehicles `v1`…`vN` in single file, each with position, speed and acceleration.
+
+    A vehicle measures its position and speed, and both minus those of the vehicle in front; with
+    `radar="both"`, also minus those of the one behind. It talks to those within `reach` places.
+
+    `tau` is the engine lag in seconds, by default drawn from 0.5 to 1 with `seed`. It, the costs
+    and the noise bounds are one number, or one per vehicle. `K` (by default LQR) and the initial
+    vectors (by default on the reference) are one row of three, or one row per vehicle.
+    `speed` is the desired speed in m/s, or a table whose rows are (seconds, m/s).
+    """
+    _check_whole("vehicles", vehicles, 1, MAX_AGENTS)
+    _check_whole("reach", reach, 1)
+    _check_whole("seed", seed, 0)
+    if radar not in get_args(Radar):
+        raise _fault("radar", f"{radar!r} is unknown", suggest(str(radar), get_args(Radar)))
+    each = (vehicles,)
+    if tau is None:
+        tau = np.random.default_rng(seed).uniform(0.5, 1, each)
+    plant = _plant(_positive("tau", tau, each), radar, float(_positive("dt", dt, ())))
+
+    trace = _speed_trace(speed)
+    desired = np.zeros((vehicles, 3))
+    desired[:, 0] = _positive("spacing", spacing, ()) * np.arange(vehicles)[::-1]
+    desired[:, 1] = (
+        np.interp(0, trace.times, trace.values) if trace else _spread("speed", speed, ())
+    )
+    if reference_x0 is not None:
+        desired = _spread("reference.x0", reference_x0, desired.shape)
+
+    def start(field: str, given: ArrayLike | None) -> Floats:
+        return _spread(field, desired if given is None else given, desired.shape).ravel()
+
+    return Scenario(
+        plant=plant,
+        network=_links(vehicles, reach),
+        costs=_costs(normal_cost, secure_cost, each),
+        noise=Noise(
+            _not_negative("noise.process", process_noise, each),
+            _not_negative("noise.measurement", measurement_noise, each),
+        ),
+        x0=start("x0", x0),
+        estimate0=start("estimate0", estimate0),
+        reference=Reference(
+            desired.ravel(), traces=dict.fromkeys(range(vehicles), trace) if trace else {}
+        ),
+        gains={} if K is None else dict(enumerate(_spread("K", K, desired.shape)[:, None])),
+        convoy=Convoy(plant.names, 0, float(_not_negative("clearance", clearance, ()))),
+        name="platoon",
+    )
+
+
+def _plant(tau: Floats, radar: Radar, dt: float) -> Plant:
+    count = len(tau)
+    position = 3 * np.arange(count)
+    speed, acceleration = position + 1, position + 2
+    dynamics = csr_array(
+        (
+            np.concatenate([np.ones(2 * count), -1 / tau]),
+            (np.r_[position, speed, acceleration], np.r_[speed, acceleration, acceleration]),
+        ),
+        (3 * count, 3 * count),
+    )
+    fitted = np.ones((count, len(_SENSORS)), dtype=np.bool_)
+    fitted[0, 2:4] = fitted[-1, 4:] = False
+    fitted[:, 4:] &= radar == "both"
+    vehicle, sensor = np.nonzero(fitted)
+    return Plant(
+        names=tuple(f"v{number}" for number in range(1, count + 1)),
+        A=dynamics,
+        B=csr_array((1 / tau, (acceleration, np.arange(count))), (3 * count, count)),
+        C=_sensors(own=3 * vehicle + sensor % 2, look=np.array([0, -3, 3])[sensor // 2]),
+        states=Partition.of(np.full(count, 3)),
+        inputs=Partition.of(np.full(count, 1)),
+        outputs=Partition.of(fitted.sum(axis=1)),
+        continuous=True,
+        dt=dt,
+        signals=Signals(
+            states=_STATES * count,
+            state_units=_UNITS * count,
+            inputs=("command",) * count,
+            outputs=tuple(np.array(_SENSORS, dtype=object)[sensor]),
+        ),
+    )
+
+
+def _sensors(own: Ints, look: Ints) -> Sparse:
+    """Row r reads state `own[r]`, less the state `look[r]` places on unless that is 0."""
+    rows = np.arange(len(own))
+    relative = rows[look != 0]
+    values = np.r_[np.ones(len(rows)), -np.ones(len(relative))]
+    places = (np.r_[rows, relative], np.r_[own, (own + look)[relative]])
+    return csr_array((values, places), (len(rows), int(own.max()) + 2))
+
+
+def _links(count: int, reach: int) -> Network:
+    reach = min(reach, count - 1)
+    if count * reach > _MAX_LINKS:
+        raise _fault("reach", f"this makes over {_MAX_LINKS:,} links", "Choose a shorter reach")
+    front = np.repeat(np.arange(count), reach)
+    back = front + np.tile(np.arange(1, reach + 1), count)
+    return Network(count, np.column_stack([front, back])[back < count])
+
+
+def _costs(normal: ArrayLike, secure: ArrayLike, shape: tuple[int, ...]) -> Costs:
+    costs = Costs(
+        _not_negative("cost.normal", normal, shape), _spread("cost.secure", secure, shape)
+    )
+    if (costs.extra < 0).any():
+        remedy = "Give a secure cost of at least the normal cost"
+        raise _fault("cost", "a vehicle costs less when it is secured", remedy)
+    return costs
+
+
+def _speed_trace(speed: ArrayLike) -> Trace | None:
+    table = _finite("speed", speed)
+    if table.ndim == 0:
+        return None
+    if table.shape[1:] != (2,) or not len(table) or (np.diff(table[:, 0]) <= 0).any():
+        remedy = "Give a number, or rows of (seconds, m/s) in order of time"
+        raise _fault("speed", "this is neither a speed nor a speed trace", remedy)
+    return Trace(table[:, 0].copy(), table[:, 1].copy(), _STATES.index("speed"))
+
+
+def _finite(field: str, value: ArrayLike) -> Floats:
+    try:
+        numbers = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise _fault(
+            field, "this is not numeric", "Give numbers, in rows of equal length"
+        ) from None
+    if not np.isfinite(numbers).all():
+        raise _fault(field, "a value is NaN or infinite", "Give finite numbers")
+    return numbers
+
+
+def _spread(field: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """`value` for every vehicle, whether it was given once or for each."""
+    numbers = _finite(field, value)
+    if numbers.squeeze().shape == shape[1:] or (numbers.ndim == 0 and numbers == 0):
+        return np.broadcast_to(numbers.squeeze(), shape).copy()
+    if numbers.squeeze().shape == shape or numbers.shape in (shape, (np.prod(shape),)):
+        return numbers.reshape(shape).copy()
+    got = "×".join(map(str, numbers.shape)) or "1"
+    one = "one row of 3" if len(shape) == 2 else "one number"
+    per_vehicle = f", or one for each of the {shape[0]:,} vehicles" if shape else ""
+    raise _fault(field, f"this has size {got}", f"Give {one}{per_vehicle}")
+
+
+def _not_negative(field: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    numbers = _spread(field, value, shape)
+    if (numbers < 0).any():
+        raise _fault(field, f"{numbers.min():g} is negative", "Give a number of at least 0")
+    return numbers
+
+
+def _positive(field: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    numbers = _spread(field, value, shape)
+    if (numbers < np.finfo(np.float64).tiny).any():
+        raise _fault(field, f"{numbers.min():g} is out of range", "Give a number above 0")
+    return numbers
+
+
+def _check_whole(field: str, value: object, least: int, most: float = np.inf) -> None:
+    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
+        raise _fault(field, f"{value!r} is out of range", f"Give a whole number {span}")
+
+
+def _fault(field: str, problem: str, remedy: str) -> InputError:
+    return InputError(problem, field=f"platoon.{field}", remedy=remedy)
