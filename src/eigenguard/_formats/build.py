@@ -18,7 +18,7 @@ from .coupled import PLANT_KEYS, coupled_entries
 from .dynamics import Entry, SensorReader, build_plant, with_labels
 from .matrices import Matrices
 from .options import with_options
-from .schema import Document
+from .schema import Document, given
 from .shorthands import grid_scenario, platoon_scenario
 from .validation import agent_field, validate
 
@@ -61,22 +61,24 @@ def _check_one_system(document: Document) -> None:
     if not systems and not document.agents:
         remedy = "Give `agents`, `platoon`, `grid`, or a top-level `A` and `C`"
         raise InputError("there is no system", field="agents", remedy=remedy)
-    misplaced = {
-        "noise.measurement_covariance": document.noise and document.noise.measurement_covariance
-    }
+    if misplaced := _misplaced(document):
+        where = "under `platoon`" if document.platoon else "into an entry of `agents`"
+        raise InputError(
+            "this has no meaning at the top level here",
+            field=misplaced[0],
+            remedy=f"Move it {where}" + ("" if systems else ", or add a top-level `A`"),
+        )
+
+
+def _misplaced(document: Document) -> list[str]:
+    """Top-level keys that only a coupled plant, or only an agent, can have."""
+    stated = [*given(document), *(f"noise.{key}" for key in given(document.noise))]
+    unfit = ["noise.measurement_covariance"]
     if document.C is None:
-        misplaced["outputs"] = document.outputs
+        unfit.append("outputs")
     if document.A is None:
-        misplaced |= {key: getattr(document, key) for key in (*PLANT_KEYS, "C", "D", "owner")}
-        misplaced["noise.process_covariance"] = document.noise and document.noise.process_covariance
-    for field, value in misplaced.items():
-        if value is not None:
-            where = "under `platoon`" if document.platoon else "into an entry of `agents`"
-            raise InputError(
-                "this has no meaning at the top level here",
-                field=field,
-                remedy=f"Move it {where}" + ("" if systems else ", or add a top-level `A`"),
-            )
+        unfit += [*PLANT_KEYS, "C", "D", "owner", "noise.process_covariance"]
+    return [key for key in stated if key in unfit]
 
 
 def _entries(document: Document) -> list[Entry]:

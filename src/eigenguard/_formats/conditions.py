@@ -10,7 +10,7 @@ from .._errors import InputError, suggest
 from .._model import Costs, Floats, Noise, Plant, Reference, Scenario, Trace
 from .dynamics import Entry
 from .matrices import Matrices
-from .schema import CostSection, NoiseSection, ReferenceSection
+from .schema import CostSection, NoiseSection, ReferenceSection, TraceSection, given
 from .traces import read_trace
 
 _ASYMMETRY = 1e-4
@@ -31,6 +31,7 @@ class Conditions:
         self._desired = base.reference.x0.copy()
         self._inputs, self._traces = dict(base.reference.inputs), dict(base.reference.traces)
         self._initial_error, self._gains = dict(base.initial_error), dict(base.gains)
+        self._from_files: dict[tuple[TraceSection, int], Trace] = {}
 
     def scenario(self) -> Scenario:
         return self._base.replace(
@@ -109,21 +110,42 @@ class Conditions:
 
     def _take_reference(self, number: int, reference: ReferenceSection, field: str) -> None:
         own = self._plant.states[number]
-        if reference.input is not None:
-            self._traces.pop(number, None)
-            count = self._input_count(number, f"{field}.input")
-            self._inputs[number] = input_table(reference, count, field, self._matrices)
-        if reference.trace:
-            self._input_count(number, f"{field}.trace")
+        if source := input_source(reference, field):
+            count = self._input_count(number, f"{field}.{source}")
             self._inputs.pop(number, None)
-            times, values = read_trace(reference.trace, f"{field}.trace", self._matrices)
-            state = state_number(self._plant, number, reference.trace.state, f"{field}.trace.state")
-            self._traces[number] = Trace(times, values, state)
-            self._desired[own] = self._x0[own]
-            self._desired[own.start + state] = np.interp(0, times, values)
+            self._traces.pop(number, None)
+            if reference.trace:
+                self._traces[number] = self._trace(number, reference.trace, f"{field}.trace")
+            elif reference.same_as:
+                self._share(number, reference.same_as, f"{field}.same_as")
+            else:
+                self._inputs[number] = input_table(reference, count, field, self._matrices)
         if reference.x0 is not None:
             size = own.stop - own.start
             self._desired[own] = self._matrices.vector(reference.x0, f"{field}.x0", size)
+        elif source and (trace := self._traces.get(number)):
+            self._desired[own] = self._x0[own]
+            self._desired[own.start + trace.state] = np.interp(0, trace.times, trace.values)
+
+    def _trace(self, number: int, section: TraceSection, field: str) -> Trace:
+        state = state_number(self._plant, number, section.state, f"{field}.state")
+        if section.times is not None or section.values is not None:
+            return Trace(*read_trace(section, field, self._matrices), state)
+        if (section, state) not in self._from_files:
+            trace = Trace(*read_trace(section, field, self._matrices), state)
+            self._from_files[section, state] = trace
+        return self._from_files[section, state]
+
+    def _share(self, number: int, name: str, field: str) -> None:
+        other = int(self._plant.numbers(name, field)[0])
+        table, trace = self._inputs.get(other), self._traces.get(other)
+        if table is not None and table.shape[1] == self._plant.inputs.sizes[number]:
+            self._inputs[number] = table
+        elif trace and trace.state < self._plant.states.sizes[number]:
+            self._traces[number] = trace
+        else:
+            remedy = "Name an agent further up with the same sizes, and give it `input` or `trace`"
+            raise InputError(f"{name!r} has no reference to share", field=field, remedy=remedy)
 
     def _input_count(self, number: int, field: str) -> int:
         count = int(self._plant.inputs.sizes[number])
@@ -133,17 +155,17 @@ class Conditions:
 
     def _covariance(self, value: object, size: int, field: str) -> Floats:
         """A matrix, a list of variances, or one variance for all."""
-        given = self._matrices.array(value, field)
-        if given.size == 1:
-            given = given.item() * np.eye(size)
-        elif given.squeeze().shape == (size,):
-            given = np.diag(given.ravel())
-        given = self._matrices.dense(given, field, size, size)
-        spread = np.sqrt(np.abs(given.diagonal()))
+        matrix = self._matrices.array(value, field)
+        if matrix.size == 1:
+            matrix = matrix.item() * np.eye(size)
+        elif matrix.squeeze().shape == (size,):
+            matrix = np.diag(matrix.ravel())
+        matrix = self._matrices.dense(matrix, field, size, size)
+        spread = np.sqrt(np.abs(matrix.diagonal()))
         scale = np.outer(spread, spread)
-        if (np.abs(given - given.T) > _ASYMMETRY * scale).any():
+        if (np.abs(matrix - matrix.T) > _ASYMMETRY * scale).any():
             raise InputError("this is not symmetric", field=field, remedy="Give a covariance")
-        symmetric = given / 2 + given.T / 2
+        symmetric = matrix / 2 + matrix.T / 2
         lowest = np.linalg.eigvalsh(symmetric / np.where(scale > 0, scale, 1)).min(initial=0)
         if lowest < -_ASYMMETRY:
             remedy = "Give a positive semidefinite matrix"
@@ -151,11 +173,17 @@ class Conditions:
         return symmetric
 
 
+def input_source(reference: ReferenceSection, field: str) -> str | None:
+    """The key that determines the desired input, if any."""
+    keys = [key for key in given(reference) if key != "x0"]
+    if len(keys) > 1:
+        remedy = "Keep one of them: each determines the desired input"
+        raise InputError(f"there is both `{keys[0]}` and `{keys[1]}`", field=field, remedy=remedy)
+    return keys[0] if keys else None
+
+
 def input_table(reference: ReferenceSection, count: int, field: str, matrices: Matrices) -> Floats:
     """A desired input with one row per step."""
-    if reference.trace:
-        remedy = "Keep one of them: a trace determines the desired input"
-        raise InputError("there is both `input` and `trace`", field=field, remedy=remedy)
     table = matrices.dense(reference.input, f"{field}.input", columns=count)
     if not len(table):
         raise InputError("this is empty", field=f"{field}.input", remedy="Give at least one row")

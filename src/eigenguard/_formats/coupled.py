@@ -17,8 +17,10 @@ from .matrices import Matrices, dense, is_blocks
 from .schema import AgentSection, Document, NoiseSection
 from .validation import agent_field
 
-PLANT_KEYS = ("A", "B", "E", "K", "x0", "estimate0", "initial_error", "reference")
-PLANT_KEYS += ("states", "units", "inputs")
+_OWN_MATRICES = ("A", "B", "E")
+_CONDITIONS = ("K", "x0", "estimate0", "initial_error", "reference")
+PLANT_KEYS = (*_OWN_MATRICES, *_CONDITIONS, "states", "units", "inputs")
+"""The keys that describe the plant as a whole."""
 
 
 def coupled_entries(
@@ -79,7 +81,7 @@ def _row_agents(document: Document, matrices: Matrices) -> list[Entry]:
 
 
 def _check_sensors_only(entry: Entry) -> None:
-    for key in ("A", "B", "E"):
+    for key in _OWN_MATRICES:
         if getattr(entry.agent, key) is not None:
             raise InputError(
                 f"an agent of a coupled plant has no {key} of its own",

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array, eye_array
 
 from .._errors import InputError
-from .matrices import Matrices, checked, dense, is_blocks
+from .matrices import Matrices, checked, dense, is_blocks, stored_values
 
 if TYPE_CHECKING:
     from .matrices import Numbers
@@ -28,7 +28,7 @@ def explicit_form(
             raise InputError(
                 "the file that holds A also holds a descriptor matrix E",
                 field=field,
-                remedy="Read it with `E: {file: …, key: E}`, or write `E: 1` if it is something else",
+                remedy="Read it with `E: {file: …, key: E}`, or write `E: 1` if it is unrelated",
             )
         return a, b
     descriptor = matrices.matrix(e, field)
@@ -58,7 +58,7 @@ def check_no_feedthrough(d: object, sensors: Any, field: str, matrices: Matrices
         where = " in the file that holds C"
     else:
         found, where = [matrices.matrix(d, field)], ""
-    if any(matrix.size and abs(matrix).max() > 0 for matrix in found):
+    if any(np.any(stored_values(matrix)) for matrix in found):
         raise InputError(
             f"the feedthrough D{where} is not zero, and eigenguard models y = C x",
             field=field,

@@ -33,12 +33,13 @@ def to_dict(scenario: Scenario) -> dict[str, Any]:
             remedy = "Remove that attack first, with `scenario.replace(attacks=…)`"
             raise InputError("a Python function cannot be saved", field="attacks", remedy=remedy)
     convoy = scenario.convoy
+    first_with: dict[int, str] = {}
     document = {
         "version": 1,
         "name": scenario.name,
         "dt": plant.dt,
         "continuous": plant.continuous,
-        "agents": [_agent(scenario, number) for number in range(len(plant))],
+        "agents": [_agent(scenario, number, first_with) for number in range(len(plant))],
         "known": None if plant.known is None else _rows(plant, plant.known, slice(0, None)),
         "links": _pairs(plant, scenario.network) or None,
         "drawing": None if scenario.drawing is None else _pairs(plant, scenario.drawing),
@@ -83,20 +84,9 @@ def _pairs(plant: Plant, network: Network) -> list[list[str]]:
     return [[plant.names[one], plant.names[other]] for one, other in network.links.tolist()]
 
 
-def _agent(scenario: Scenario, number: int) -> dict[str, Any]:
+def _agent(scenario: Scenario, number: int, first_with: dict[int, str]) -> dict[str, Any]:
     plant, noise, signals = scenario.plant, scenario.noise, scenario.plant.signals
     own, inputs, outputs = plant.states[number], plant.inputs[number], plant.outputs[number]
-    trace = scenario.reference.traces.get(number)
-    reference = {
-        "x0": _vector(scenario.reference.x0[own], always=trace is not None),
-        "input": plain(scenario.reference.inputs.get(number)),
-        "trace": trace
-        and {
-            "times": trace.times.tolist(),
-            "values": trace.values.tolist(),
-            "state": trace.state + 1,
-        },
-    }
     bounds = {
         "process": float(noise.process[number]) or None,
         "measurement": float(noise.measurement[number]) or None,
@@ -116,7 +106,7 @@ def _agent(scenario: Scenario, number: int) -> dict[str, Any]:
         "x0": _vector(scenario.x0[own]),
         "estimate0": _vector(scenario.estimate0[own]),
         "initial_error": plain(scenario.initial_error.get(number)),
-        "reference": _stated(reference) or None,
+        "reference": _reference(scenario, number, first_with) or None,
         "K": plain(scenario.gains.get(number)),
         "states": _labels(signals.states[own]),
         "units": _labels(signals.state_units[own]),
@@ -124,6 +114,21 @@ def _agent(scenario: Scenario, number: int) -> dict[str, Any]:
         "outputs": _labels(signals.outputs[outputs]),
     }
     return _stated(agent)
+
+
+def _reference(scenario: Scenario, number: int, first_with: dict[int, str]) -> dict[str, Any]:
+    """`first_with` names the agent that holds each table or trace, which is written only once."""
+    name, reference = scenario.plant.names[number], scenario.reference
+    trace, table = reference.traces.get(number), reference.inputs.get(number)
+    start = _vector(reference.x0[scenario.plant.states[number]], always=trace is not None)
+    section: dict[str, Any] = _stated({"x0": start})
+    if trace is None and table is None:
+        return section
+    if (holder := first_with.setdefault(id(trace or table), name)) != name:
+        return section | {"same_as": holder}
+    if trace is None:
+        return section | {"input": plain(table)}
+    return section | {"trace": _settings(dataclasses.replace(trace, state=trace.state + 1))}
 
 
 def _vector(values: Floats, *, always: bool = False) -> list[float] | None:

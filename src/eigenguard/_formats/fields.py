@@ -66,6 +66,10 @@ class Section(BaseModel):
         return {key: value for key, value in section.items() if value is not None}
 
 
+def optional(description: str) -> Any:
+    return Field(None, description=description)
+
+
 def shorthand(key: str) -> BeforeValidator:
     """Lets a lone value stand for a section with just that key."""
 
@@ -89,7 +93,7 @@ def as_name(value: object) -> str:
 
 
 def _label(value: object) -> object:
-    text = _text(value)
+    text = value if isinstance(value, str) else _text(value)
     if not isinstance(text, str):
         return text
     if len(text) > limits.NAME_CHARACTERS:

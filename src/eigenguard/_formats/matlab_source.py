@@ -75,7 +75,7 @@ def _code_lines(source: str) -> Iterator[str]:
             if in_comment:
                 in_comment -= line.strip() in ("%}", "#}")
                 line = ""
-            elif any(part.startswith("...") for part in _NOT_CODE.findall(line)):
+            elif "..." in line and any(part.startswith("...") for part in _NOT_CODE.findall(line)):
                 end = _CONTINUED
             line = _NOT_CODE.sub(lambda part: "''" if part[0][0] in "'\"" else "", line)
         yield line + end

@@ -55,7 +55,7 @@ class _Table:
         """The rows of the bus table that this column refers to."""
         wanted = self.column(heading)
         order = np.argsort(numbers)
-        rows = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(order) - 1)]
+        rows: Ints = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(order) - 1)]
         if (unknown := numbers[rows] != wanted).any():
             problem = f"bus {wanted[unknown][0]:.15g} is not in mpc.bus"
             self.refuse(unknown, problem, "Add the bus, or correct the number")

@@ -13,11 +13,12 @@ COLUMNS = {
     for table, names in {
         "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
         "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
-        "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX",
+        "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS "
+        "ANGMIN ANGMAX PF QF PT QT",
         "dcline": "F_BUS T_BUS BR_STATUS",
     }.items()
 }
-"""MATPOWER's names for the leading columns of each table."""
+"""MATPOWER's names for the columns of each table, in order."""
 _SCALABLE = {"PD", "QD", "BR_R", "BR_X", "BR_B"}
 """Columns whose unit does not matter."""
 _ASSIGNMENT = re.compile(r"(?<![=<>~!])=(?!=)")

@@ -137,29 +137,41 @@ def dense(numbers: Numbers, field: str | None = None) -> Floats:
     return numbers.toarray()
 
 
+def stored_values(numbers: Numbers) -> Floats:
+    return numbers if isinstance(numbers, np.ndarray) else numbers.data
+
+
 def checked(value: Any, field: str) -> Numbers:
     """A finite real copy of a number, a list, an array or a sparse matrix."""
     numbers: Numbers
     if isinstance(value, list | tuple | str | Real):
-        numbers = stored = _from_lists(value, field)
-    elif issparse(value) and value.ndim == 2:
-        check_limit(max(value.shape), limits.DIMENSION, "rows or columns", field)
-        entries = coo_array(value, copy=True)
-        entries.data = _real(entries.data, field)
-        entries.sum_duplicates()
-        numbers, stored = entries, entries.data
+        numbers = _from_lists(value, field)
+    elif hasattr(value, "tocoo"):
+        numbers = _from_sparse(value, field)
     else:
-        numbers = stored = _real(value.toarray() if issparse(value) else np.asarray(value), field)
-    if not np.isfinite(stored).all():
-        bad = coo_array(numbers if numbers.ndim == 2 else np.atleast_2d(stored))
-        at = np.flatnonzero(~np.isfinite(bad.data))[0]
+        numbers = _real(np.asarray(value), field)
+        check_limit(max(numbers.shape, default=0), limits.DIMENSION, "rows or columns", field)
+    if not np.isfinite(stored_values(numbers)).all():
+        entries = coo_array(np.atleast_2d(numbers) if isinstance(numbers, np.ndarray) else numbers)
+        at = np.isfinite(entries.data).argmin()
         raise InputError(
-            f"row {bad.row[at] + 1}, column {bad.col[at] + 1} is "
-            + ("NaN" if np.isnan(bad.data[at]) else "infinite"),
+            f"row {entries.row[at] + 1}, column {entries.col[at] + 1} is "
+            + ("NaN" if np.isnan(entries.data[at]) else "infinite"),
             field=field,
             remedy="Give a finite number",
         )
     return numbers
+
+
+def _from_sparse(matrix: Any, field: str) -> Numbers:
+    check_limit(max(matrix.shape), limits.DIMENSION, "rows or columns", field)
+    if matrix.ndim == 1:
+        return _real(matrix.toarray(), field)
+    given = matrix.tocoo()
+    places = given.row.copy(), given.col.copy()
+    entries = coo_array((_real(given.data, field), places), given.shape)
+    entries.sum_duplicates()
+    return entries
 
 
 def _real(array: np.ndarray[Any, Any], field: str) -> Floats:
@@ -170,7 +182,6 @@ def _real(array: np.ndarray[Any, Any], field: str) -> Floats:
         raise InputError("this is not a matrix of numbers", field=field, remedy=_FORMS)
     if array.ndim > 2:
         raise InputError(f"this has {array.ndim} dimensions", field=field, remedy="Give one matrix")
-    check_limit(max(array.shape, default=0), limits.DIMENSION, "rows or columns", field)
     with np.errstate(over="ignore", invalid="ignore"):
         return np.array(array.real, dtype=np.float64, order="C")
 
@@ -179,7 +190,7 @@ def _from_lists(value: Any, field: str) -> Floats:
     if not isinstance(value, list | tuple):
         return np.array(_number(value, field))
     if not (value and isinstance(value[0], list | tuple | np.ndarray) and np.iterable(value[0])):
-        return np.array([_number(cell, field) for cell in value], dtype=np.float64)
+        return np.array([c if type(c) is float else _number(c, field) for c in value])
     check_limit(len(value) * len(value[0]), limits.MATRIX_VALUES, "entries", field)
     rows = []
     for number, row in enumerate(value):

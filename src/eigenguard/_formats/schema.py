@@ -26,107 +26,109 @@ from .fields import (
     Sensors,
     Text,
     Whole,
+    optional,
     shorthand,
 )
+
+SpeedUnit = Literal["m/s", "km/h", "mph", "ft/s", "knots"]
 
 
 class CostSection(Section):
     """What an agent costs."""
 
-    normal: Amount | None = Field(None, description="When left unprotected; default 0.")
-    secure: Amount | None = Field(None, description="When secured; default 1.")
+    normal: Amount | None = optional("When left unprotected; default 0.")
+    secure: Amount | None = optional("When secured; default 1.")
 
 
 class NoiseSection(Section):
     """Bounds on the 2-norm of the noise in each step."""
 
-    process: Amount | None = Field(None, description="Added to the state; default 0.")
-    measurement: Amount | None = Field(None, description="Added to the sensors; default 0.")
-    process_covariance: Matrix = Field(None, description="Tunes Kalman gains only.")
-    measurement_covariance: Matrix = Field(None, description="Tunes Kalman gains only.")
+    process: Amount | None = optional("Added to the state; default 0.")
+    measurement: Amount | None = optional("Added to the sensors; default 0.")
+    process_covariance: Matrix = optional("Tunes Kalman gains only.")
+    measurement_covariance: Matrix = optional("Tunes Kalman gains only.")
 
 
 class TraceSection(Section):
     """Values for one state to follow, from a CSV file or given in place."""
 
-    file: Text | None = Field(None, description="A CSV file, relative to the scenario.")
-    time_column: Name | None = Field(None, description="Its header, or its number from 1.")
-    column: Name | None = Field(None, description="The values' header, or number from 1.")
-    unit: Literal["m/s", "km/h", "mph", "ft/s", "knots"] | None = Field(
-        None, description="The unit of a speed, converted to m/s; by default the header's."
-    )
-    times: Matrix = Field(None, description="Seconds, in place of a file.")
-    values: Matrix = Field(None, description="One for each time.")
-    state: Name | None = Field(None, description="The state's name, or its number from 1.")
+    file: Text | None = optional("A CSV file, relative to the scenario.")
+    time_column: Name | None = optional("Its header, or its number from 1.")
+    column: Name | None = optional("The values' header, or number from 1.")
+    unit: SpeedUnit | None = optional("A speed's unit; by default the header's.")
+    times: Matrix = optional("Seconds, in place of a file.")
+    values: Matrix = optional("One for each time.")
+    state: Name | None = optional("The state's name, or its number from 1.")
 
 
 class ReferenceSection(Section):
     """The desired state, which follows the nominal dynamics."""
 
-    x0: Matrix = Field(None, description="Where it starts.")
-    input: Matrix = Field(None, description="The desired input: one vector, or a row per step.")
+    x0: Matrix = optional("Where it starts.")
+    input: Matrix = optional("The desired input: one vector, or a row per step.")
+    same_as: Name | None = optional("An earlier agent whose input or trace to share.")
     trace: Annotated[TraceSection, shorthand("file")] | None = None
 
 
 class Dynamics(Section):
     """The keys that describe an agent's own states or, at the top level, a coupled plant."""
 
-    A: Matrix = Field(None, description="The state matrix.")
-    B: Matrix = Field(None, description="The input matrix.")
-    D: Matrix = Field(None, description="Feedthrough; only zero is accepted.")
-    E: Matrix = Field(None, description="An invertible descriptor matrix.")
-    K: Matrix = Field(None, description="The feedback gain; default LQR.")
-    x0: Matrix = Field(None, description="The initial state; default 0.")
-    estimate0: Matrix = Field(None, description="The initial estimate; default 0.")
-    initial_error: Amount | None = Field(None, description="A bound on the norm of x0 − estimate0.")
+    A: Matrix = optional("The state matrix.")
+    B: Matrix = optional("The input matrix.")
+    D: Matrix = optional("Feedthrough; only zero is accepted.")
+    E: Matrix = optional("An invertible descriptor matrix.")
+    K: Matrix = optional("The feedback gain; default LQR.")
+    x0: Matrix = optional("The initial state; default 0.")
+    estimate0: Matrix = optional("The initial estimate; default 0.")
+    initial_error: Amount | None = optional("A bound on the norm of x0 − estimate0.")
     reference: ReferenceSection | None = None
     cost: CostSection | None = None
     noise: NoiseSection | None = None
-    states: Labels | None = Field(None, description="A name for each state.")
-    units: Labels | None = Field(None, description="A unit for each state.")
-    inputs: Labels | None = Field(None, description="A name for each input.")
-    outputs: Labels | None = Field(None, description="A name for each row of C.")
+    states: Labels | None = optional("A name for each state.")
+    units: Labels | None = optional("A unit for each state.")
+    inputs: Labels | None = optional("A name for each input.")
+    outputs: Labels | None = optional("A name for each row of C.")
 
 
 class AgentSection(Dynamics):
     """One agent: its states, its sensors, or both."""
 
     name: Name
-    C: Sensors = Field(None, description="Blocks by whose state they read, or one matrix.")
+    C: Sensors = optional("Blocks by whose state they read, or one matrix.")
 
 
 class FleetCostSection(Section):
     """One number, or one for each vehicle."""
 
-    normal: Matrix = Field(None, description="Default 1.")
-    secure: Matrix = Field(None, description="Default 30.")
+    normal: Matrix = optional("Default 1.")
+    secure: Matrix = optional("Default 30.")
 
 
 class FleetNoiseSection(Section):
     """One bound, or one for each vehicle."""
 
-    process: Matrix = Field(None, description="Default 0.1.")
-    measurement: Matrix = Field(None, description="Default 0.1.")
+    process: Matrix = optional("Default 0.1.")
+    measurement: Matrix = optional("Default 0.1.")
 
 
 class PlatoonSection(Section):
     """Vehicles v1…vN in single file. Vectors are one row of three, or one row per vehicle."""
 
     vehicles: Whole
-    tau: Matrix = Field(None, description="Engine lag in seconds; default drawn from 0.5 to 1.")
-    radar: Radar | None = Field(None, description="Which neighbours it measures; default front.")
-    dt: Positive | None = Field(None, description="Seconds; default 0.01.")
-    spacing: Positive | None = Field(None, description="Metres; default 50.")
-    speed: Number | None = Field(None, description="Metres a second; default 15.")
-    clearance: Amount | None = Field(None, description="The gap that is a collision; default 0.")
-    reach: Whole | None = Field(None, description="Links span this many places; default 2.")
-    seed: Whole | None = Field(None, description="For the draws of tau; default 0.")
+    tau: Matrix = optional("Engine lag in seconds; default drawn from 0.5 to 1.")
+    radar: Radar | None = optional("Which neighbours it measures; default front.")
+    dt: Positive | None = optional("Seconds; default 0.01.")
+    spacing: Positive | None = optional("Metres; default 50.")
+    speed: Number | None = optional("Metres a second; default 15.")
+    clearance: Amount | None = optional("The gap that is a collision; default 0.")
+    reach: Whole | None = optional("Links span this many places; default 2.")
+    seed: Whole | None = optional("For the draws of tau; default 0.")
     cost: FleetCostSection | None = None
     noise: FleetNoiseSection | None = None
-    K: Matrix = Field(None, description="The feedback gain; default LQR.")
-    x0: Matrix = Field(None, description="Initial states; default on the reference.")
-    estimate0: Matrix = Field(None, description="Initial estimates; default on the reference.")
-    initial_error: Amount | None = Field(None, description="A bound for each vehicle.")
+    K: Matrix = optional("The feedback gain; default LQR.")
+    x0: Matrix = optional("Initial states; default on the reference.")
+    estimate0: Matrix = optional("Initial estimates; default on the reference.")
+    initial_error: Amount | None = optional("A bound for each vehicle.")
     reference: ReferenceSection | None = None
 
 
@@ -143,11 +145,11 @@ class EstimatorSection(Section):
     """Whatever is left out is chosen automatically."""
 
     kind: EstimatorKind | None = None
-    rounds: Whole | None = Field(None, description="Consensus rounds a step.")
-    omega: Number | None = Field(None, description="The consensus gain.")
-    threshold: Number | None = Field(None, description="Where the saturation filter clips.")
-    radius: Whole | None = Field(None, description="Use sensors within at least this many hops.")
-    tolerate: Whole | None = Field(None, description="How many attacked agents to correct.")
+    rounds: Whole | None = optional("Consensus rounds a step.")
+    omega: Number | None = optional("The consensus gain.")
+    threshold: Number | None = optional("Where the saturation filter clips.")
+    radius: Whole | None = optional("Use sensors within at least this many hops.")
+    tolerate: Whole | None = optional("How many attacked agents to correct.")
 
 
 class AttackSection(Section):
@@ -156,18 +158,18 @@ class AttackSection(Section):
     agents: Names = Field([], description="A stealthy attack without them takes the fewest.")
     kind: Annotated[AttackKind, AttackKindOrSignal]
     start: Whole = Field(1, description="The first attacked step.")
-    stop: Whole | None = Field(None, description="The last attacked step.")
-    size: Matrix = Field(None, description="The bias, the rise per step or the stealthy offset.")
+    stop: Whole | None = optional("The last attacked step.")
+    size: Matrix = optional("The bias, the rise per step or the stealthy offset.")
     delay: Whole = Field(50, description="How many steps old a replayed measurement is.")
 
 
 class SimulationSection(Section):
     """How long to run, and on which noise."""
 
-    steps: Whole | None = Field(None, description="Default 3000.")
-    seed: Whole | None = Field(None, description="Default 0.")
-    noise: NoiseKind | None = Field(None, description="Default uniform.")
-    target: Name | None = Field(None, description="Whose error the worst noise drives up.")
+    steps: Whole | None = optional("Default 3000.")
+    seed: Whole | None = optional("Default 0.")
+    noise: NoiseKind | None = optional("Default uniform.")
+    target: Name | None = optional("Whose error the worst noise drives up.")
 
 
 class ConvoySection(Section):
@@ -183,28 +185,26 @@ class Document(Dynamics):
 
     editor_schema: Text | None = Field(None, alias="$schema", description="For editors only.")
     version: Literal[1] = 1
-    name: Text | None = Field(None, description="A title for reports; default the file's name.")
-    dt: Positive | None = Field(None, description="The time step in seconds.")
-    continuous: bool | None = Field(None, description="A and B are continuous time; default false.")
-    agents: list[AgentSection] = []
-    C: Matrix = Field(None, description="In place of agents: each row is an agent y1, y2, …")
-    owner: Name | None = Field(None, description="Who controls a coupled plant; default the first.")
+    name: Text | None = optional("A title for reports; default the file's name.")
+    dt: Positive | None = optional("The time step in seconds.")
+    continuous: bool | None = optional("A and B are continuous time; default false.")
+    agents: list[AgentSection] = Field(
+        [], description="With `platoon` or `grid`, changes to agents."
+    )
+    C: Matrix = optional("In place of agents: each row is an agent y1, y2, …")
+    owner: Name | None = optional("Who controls a coupled plant; default the first.")
     platoon: Annotated[PlatoonSection, shorthand("vehicles")] | None = None
     grid: Annotated[GridSection, shorthand("file")] | None = None
-    known: Sensors = Field(None, description="Rows r for which r·x is known without a sensor.")
-    links: Links | None = Field(None, description="Pairs of agents that can talk.")
-    drawing: Links | None = Field(None, description="Pairs to join in figures, without links.")
-    budget: Budget | None = Field(
-        None, description="Counts every agent's cost, the normal ones too."
-    )
-    secure: Names | None = Field(None, description="The secure set; by default it is planned.")
+    known: Sensors = optional("Rows r for which r·x is known without a sensor.")
+    links: Links | None = optional("Pairs of agents that can talk.")
+    drawing: Links | None = optional("Pairs to join in figures, without links.")
+    budget: Budget | None = optional("Counts every agent's cost, normal ones too.")
+    secure: Names | None = optional("The secure set; by default it is planned.")
     already_secure: Names = Field([], description="Secure in every analysis and plan.")
     unsecurable: Names = Field([], description="Never chosen by a plan.")
-    tolerance: Fraction | None = Field(
-        None, description="The relative size below which a quantity counts as zero."
-    )
+    tolerance: Fraction | None = optional("The relative size that counts as zero.")
     estimator: Annotated[EstimatorSection, shorthand("kind")] | None = None
-    attacks: list[AttackSection] = []
+    attacks: list[AttackSection] = Field([], description="What to simulate.")
     simulation: SimulationSection | None = None
     convoy: ConvoySection | None = None
     warnings: list[Text] = Field([], description="Shown with every result.")

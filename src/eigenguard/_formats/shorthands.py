@@ -9,9 +9,9 @@ import numpy as np
 from .._errors import InputError
 from .._model import Scenario
 from .._systems import platoon
-from .conditions import input_table
-from .matrices import Matrices
+from .conditions import input_source, input_table
 from .matpower import load_grid
+from .matrices import Matrices
 from .schema import GridSection, PlatoonSection, ReferenceSection, given
 from .traces import read_trace
 
@@ -20,6 +20,9 @@ _PLAIN_KEYS = ("radar", "dt", "spacing", "speed", "clearance", "reach", "seed")
 
 def platoon_scenario(section: PlatoonSection, dt: float | None, matrices: Matrices) -> Scenario:
     reference = section.reference or ReferenceSection()
+    if input_source(reference, "platoon.reference") == "same_as":
+        problem, remedy = "all vehicles share this reference", "Give `input` or `trace`"
+        raise InputError(problem, field="platoon.reference.same_as", remedy=remedy)
     arguments = {key: value for key, value in given(section).items() if key in _PLAIN_KEYS}
     if dt is not None and arguments.setdefault("dt", dt) != dt:
         raise InputError("this differs from `platoon.dt`", field="dt", remedy="Keep one of them")

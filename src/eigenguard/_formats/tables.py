@@ -122,7 +122,7 @@ class Table:
             if (self._marks - {mark}) or mark not in (self._marks or usual):
                 raise InputError(
                     f"{cell!r} could be a fraction or thousands",
-                    remedy="Save the file with one kind of decimal mark and no thousands separators",
+                    remedy="Save it with one kind of decimal mark and no thousands separators",
                 )
         elif is_number(cell):
             self._note_mark(cell)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Sequence
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -59,18 +59,7 @@ def _from_file(
         filled = [n for n in filled if n != time]
         column = _column(headings, section.column, _is_speed, f"{field}.column", filled)
         unit = _unit(headings[column], section.unit, f"{field}.unit")
-        clock = Clock(table, time, headings)
-        rows = [row for row in chain([first], table.rows) if not row.is_comment]
-        times = np.array([clock.seconds(row) for row in rows])
-        values = np.array([table.number(row, column, headings) for row in rows])
-        for wrong, problem, remedy in [
-            ([row.width > len(headings) for row in rows], "this row has too many cells", _COMMAS),
-            (np.diff(times, prepend=-np.inf) <= 0, "the time does not increase", "Sort the rows"),
-            (np.isinf(values), "the value is infinite", "Give a number, or leave the cell empty"),
-            ([np.isnan(values).all()], "the trace has no values", "Check `column`"),
-        ]:
-            if np.any(wrong):
-                raise InputError(problem, line=rows[int(np.argmax(wrong))].line, remedy=remedy)
+        times, values = _samples(table, [first, *table.rows], headings, time, column)
     present = ~np.isnan(values)
     if not present.all():
         count = counted(int((~present).sum()), "empty value")
@@ -80,7 +69,27 @@ def _from_file(
     return times[present], values[present] * _UNITS[unit or "m/s"][0]
 
 
-_COMMAS = "Decimal commas need semicolons between cells"
+def _samples(
+    table: Table, rows: Sequence[Row], headings: Sequence[str], time: int, column: int
+) -> tuple[Floats, Floats]:
+    clock = Clock(table, time, headings)
+    times: list[float] = []
+    values: list[float] = []
+    for row in (row for row in rows if not row.is_comment):
+        if row.width > len(headings):
+            remedy = "Decimal commas need semicolons between cells"
+            raise InputError("this row has too many cells", line=row.line, remedy=remedy)
+        times.append(clock.seconds(row))
+        values.append(table.number(row, column, headings))
+        if len(times) > 1 and times[-1] <= times[-2]:
+            remedy = "Give each time once, in order"
+            raise InputError("the time does not increase", line=row.line, remedy=remedy)
+        if math.isinf(values[-1]):
+            remedy = "Give a number, or leave the cell empty"
+            raise InputError("the value is infinite", line=row.line, remedy=remedy)
+    if np.isnan(values).all():
+        raise InputError(f"the column {headings[column]!r} is empty", remedy="Check `column`")
+    return np.array(times), np.array(values)
 
 
 def _headings(table: Table) -> tuple[list[str], Row]:

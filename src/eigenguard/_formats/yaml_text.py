@@ -17,7 +17,8 @@ from .._errors import InputError
 from . import limits
 from .scalars import plain_scalar
 
-_CORE_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in "str int float bool null seq map".split()}
+_CORE_KINDS = ("str", "int", "float", "bool", "null", "seq", "map")
+_CORE_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in _CORE_KINDS}
 _STARTS = (events.SequenceStartEvent, events.MappingStartEvent)
 _ENDS = (events.SequenceEndEvent, events.MappingEndEvent)
 _QUICK_FROM = 20_000

@@ -25,7 +25,6 @@ from .._model import (
     Sparse,
     Trace,
 )
-
 from .bare import MAX_AGENTS
 
 Radar = Literal["front", "both"]
