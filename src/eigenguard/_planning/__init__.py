@@ -1,0 +1,7 @@
+"""Which agents to secure: exact, by brute force or greedily, and the whole frontier."""
+
+from .planner import plan
+from .result import Method, Plan
+from .tradeoff import Frontier, frontier
+
+__all__ = ["Frontier", "Method", "Plan", "frontier", "plan"]

@@ -1,0 +1,70 @@
+"""What can be bought and for how much, in whole numbers so that sums and ties are exact."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from .._errors import InputError, listing
+from .._model import Ints, Scenario
+
+Choice = frozenset[int]
+"""The agents that a plan secures, beyond those that already are."""
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """Costs are read as the decimals that they print as, so 0.1 + 0.2 is 0.3."""
+
+    fixed: list[int]
+    candidates: list[int]
+    extra: list[int]
+    """By agent: what securing it adds, in units of 1 / `scale`."""
+    base: int
+    scale: int
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Prices:
+        plant, costs = scenario.plant, scenario.costs
+        fixed = plant.numbers(scenario.already_secure, "already_secure")
+        barred = plant.numbers(scenario.unsecurable, "unsecurable")
+        if len(both := np.intersect1d(fixed, barred)):
+            raise InputError(
+                f"{listing(plant.named(both))} cannot be both already secure and unsecurable",
+                field="unsecurable",
+                remedy="Keep each agent in one list",
+            )
+        values, which = np.unique([costs.normal, costs.secure], return_inverse=True)
+        decimals = [Fraction(repr(value)) for value in values.tolist()]
+        scale = math.lcm(*(decimal.denominator for decimal in decimals))
+        whole = np.array([int(decimal * scale) for decimal in decimals], dtype=object)
+        normal, secure = whole[which.reshape(2, -1)]
+        extra = secure - normal
+        candidates = np.setdiff1d(np.arange(len(plant)), np.append(fixed, barred))
+        base = normal.sum() + extra[fixed].sum()
+        return cls(fixed.tolist(), candidates.tolist(), extra.tolist(), base, scale)
+
+    def secure(self, choice: Iterable[int]) -> Ints:
+        return np.array(sorted([*self.fixed, *choice]), dtype=np.int64)
+
+    def spent(self, choice: Iterable[int]) -> int:
+        return sum(self.extra[agent] for agent in choice)
+
+    def total(self, spent: int) -> float:
+        """The cost of all agents together, the normal ones too."""
+        return (self.base + spent) / self.scale
+
+    def cost(self, choice: Iterable[int]) -> float:
+        return self.total(self.spent(choice))
+
+    def order(self, choice: Collection[int]) -> tuple[int, int, list[int]]:
+        """Cheapest first, then fewest agents, then file order: the order of Algorithm 1."""
+        return self.spent(choice), len(choice), sorted(choice)
+
+
+def money(cost: float) -> str:
+    return f"{cost:,.12g}"

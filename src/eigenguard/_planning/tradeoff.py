@@ -1,0 +1,108 @@
+"""The frontier: the least cost of each index that is worth buying."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import listing
+from .._model import Scenario
+from .._results import Progress, Result, counted, silent
+from .._security import DEFAULT_TIME_LIMIT, fragile_sentences, pattern_of, running
+from .exact import ExactPlanner
+from .outcome import Outcome
+from .prices import Prices, money
+from .result import Plan, judged
+
+_POINT_KEYS = (
+    "cost",
+    "index",
+    "secure",
+    "detects",
+    "corrects",
+    "optimal",
+    "cost_lower_bound",
+    "margin",
+    "fragile",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frontier(Result):
+    """Plans, cheapest first, each dearer than the last and with a higher index."""
+
+    points: tuple[Plan, ...]
+    optimal: bool
+    """Every point is proven, and none is missing."""
+
+    @property
+    def fragile(self) -> bool:
+        return any(point.fragile for point in self.points)
+
+    def to_dict(self) -> dict[str, Any]:
+        plans = (point.to_dict() for point in self.points)
+        points = [{key: plan[key] for key in _POINT_KEYS} for plan in plans]
+        return {"points": points, "optimal": self.optimal, "fragile": self.fragile}
+
+    def __str__(self) -> str:
+        last = self.points[-1]
+        reach = "Full protection" if last.index == math.inf else f"Index {last.index}"
+        lines = [f"{reach} costs {money(last.cost)}; {counted(len(self.points), 'plan')} to weigh."]
+        lines += fragile_sentences(self.fragile, min(point.margin for point in self.points))
+        lines += map(_point_sentence, self.points)
+        if not self.optimal:
+            lines.append("The search stopped early: points may be missing or cheaper.")
+        return "\n".join(lines)
+
+
+def _point_sentence(point: Plan) -> str:
+    if point.index == math.inf:
+        gives = "no undetectable attack"
+    else:
+        gives = f"index {point.index}, detects {point.detects}, corrects {point.corrects}"
+    return f"Cost {money(point.cost)}: {gives} (secure: {listing(point.secure)})."
+
+
+def frontier(
+    scenario: Scenario,
+    *,
+    time_limit: float | None = DEFAULT_TIME_LIMIT,
+    progress: Progress = silent,
+) -> Frontier:
+    """What each further step of the index costs, whatever the scenario's budget.
+
+    After `time_limit` seconds, or Ctrl-C, the points so far come back with `optimal` false.
+    """
+    prices = Prices.of(scenario)
+    with running(time_limit, progress) as clock:
+        clock.report("Finding the modes")
+        planner = ExactPlanner(pattern_of(scenario), prices, clock)
+
+        def point(outcome: Outcome) -> Plan:
+            share = clock.share(0.5)
+            return judged(scenario, prices, outcome, "exact", math.inf, outcome.reached, share)
+
+        points = [point(planner.nothing())]
+        highest = planner.plan(math.inf, math.inf, clock.share(0.5))
+        while points[-1].index < planner.top:
+            step = planner.cheapest(
+                points[-1].index + 1, math.inf, clock.share(0.5), highest.choice
+            )
+            if step.choice == highest.choice:
+                points.append(point(highest if step.cost > step.least_cost else _proven(highest)))
+                complete = step.cost <= step.least_cost
+                break
+            points.append(point(step))
+            if points[-1].index < step.reached:
+                complete = False
+                break
+        else:
+            complete = True
+    worth = [p for k, p in enumerate(points) if all(p.cost < q.cost for q in points[k + 1 :])]
+    proven = all(point.optimal and point.proven for point in points)
+    return Frontier(tuple(worth), complete and proven and planner.top == planner.top_bound)
+
+
+def _proven(outcome: Outcome) -> Outcome:
+    return Outcome(outcome.choice, outcome.cost, outcome.cost, outcome.reached, outcome.attainable)

@@ -1,0 +1,40 @@
+"""Modes, the security index, and the attacks that attain it."""
+
+from .clock import DEFAULT_TIME_LIMIT, Clock, OutOfTime, running
+from .echelon import Echelon, Row
+from .haul import AttackSet
+from .hidden import Hidden, is_observable
+from .index import SecurityIndex, security_index
+from .pattern import Pattern, pattern_of
+from .search import AttackSearch
+from .tolerance import DEFAULT_TOLERANCE
+from .verdict import Verdict, corrected, detected, judge
+from .witness import Witness, witness_for
+from .wording import fragile_sentences, index_sentence, tolerance_sentences
+
+__all__ = [
+    "DEFAULT_TIME_LIMIT",
+    "DEFAULT_TOLERANCE",
+    "AttackSearch",
+    "AttackSet",
+    "Clock",
+    "Echelon",
+    "Hidden",
+    "OutOfTime",
+    "Pattern",
+    "Row",
+    "SecurityIndex",
+    "Verdict",
+    "Witness",
+    "corrected",
+    "detected",
+    "fragile_sentences",
+    "index_sentence",
+    "is_observable",
+    "judge",
+    "pattern_of",
+    "running",
+    "security_index",
+    "tolerance_sentences",
+    "witness_for",
+]

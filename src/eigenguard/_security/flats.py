@@ -1,0 +1,81 @@
+"""The search for attacks in few directions or on few agents: branch and bound on dense arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._model import Ints
+from .clock import Clock
+from .haul import Haul, Readings
+from .tolerance import Margin, Numbers, random_phases
+
+_ENOUGH = 64
+"""When attacks are being collected, a search returns after this many."""
+
+
+class FlatSearch:
+    """Silences one agent after another, each time keeping the directions that it cannot see.
+
+    The agents that still see something when no more can be silenced form a minimal attack.
+    """
+
+    def __init__(self, readings: Readings, margin: Margin) -> None:
+        self.margin = margin
+        rows = [row for agent in sorted(readings) for row in readings[agent]]
+        self.owner = np.array([agent for agent in sorted(readings) for _ in readings[agent]])
+        place = {column: k for k, column in enumerate(sorted(set().union(*rows)))}
+        self.table = np.zeros((2, len(rows), len(place)), dtype=complex)
+        """Values, then their drifts."""
+        for i, row in enumerate(rows):
+            for column, entry in row.items():
+                self.table[:, i, place[column]] = entry
+        self.jitter = random_phases(len(rows) + len(place)) * margin.tolerance / 8
+
+    def search(self, haul: Haul, clock: Clock) -> None:
+        self._enough = len(haul.attacks) + _ENOUGH
+        self._visit(self.table, set() if haul.target is None else {haul.target}, haul, clock)
+
+    def _visit(self, table: Numbers, attacked: set[int], haul: Haul, clock: Clock) -> bool:
+        """Search below one node. False if it was met before, with fewer agents attacked."""
+        clock.check()
+        seeing = set(self.owner[table[0].any(1)].tolist())
+        if not attacked <= seeing:
+            return False
+        minimal = True
+        attacked = set(attacked)
+        for agent in sorted(seeing - attacked) if table.shape[2] > 1 else ():
+            if len(attacked) >= haul.limit + haul.smallest or self._has_enough(haul):
+                return True
+            rest = self._silence(table, np.flatnonzero(self.owner == agent))
+            if rest.shape[2] and self._visit(rest, attacked, haul, clock):
+                minimal = False
+            attacked.add(agent)
+        if minimal:
+            haul.offer(seeing)
+        return True
+
+    def _has_enough(self, haul: Haul) -> bool:
+        return not haul.smallest and len(haul.attacks) >= self._enough
+
+    def _silence(self, table: Numbers, rows: Ints) -> Numbers:
+        """The table on the directions in which these rows read zero."""
+        for row in rows:
+            sizes = np.abs(table[0, row])
+            if not sizes.any():
+                continue
+            pivot = int(sizes.argmax())
+            value, drift = table[:, row, pivot]
+            self.margin.keep(abs(value / drift))
+            others = np.arange(len(sizes)) != pivot
+            (column, column_drift), table = table[:, :, pivot, None], table[:, :, others]
+            ratio = table[0, row] / value
+            ratio_drift = (table[1, row] - ratio * drift) / value
+            jitter = self.jitter[len(ratio) : len(ratio) + len(column), None]
+            table[0] -= column * ratio
+            table[1] -= (column_drift + column * jitter) * ratio + column * ratio_drift
+            table[:, row] = 0
+            value_size, drift_size = np.abs(table)
+            zero = (value_size <= drift_size) & (drift_size > 0)
+            self.margin.drop(float(np.max(value_size[zero] / drift_size[zero], initial=0)))
+            table[:, zero] = 0
+        return table

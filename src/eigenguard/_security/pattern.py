@@ -1,0 +1,197 @@
+"""What each sensor reads of each eigenvector: the matrices C·E_λ of Lemma 1, as one sparse one."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from .._errors import InputError
+from .._model import Floats, Ints, Mask, Plant, Scenario, Sparse
+from .blocks import components
+from .echelon import Row
+from .eigenspaces import basis_of
+from .scaling import rescale
+from .spectrum import Spectrum, spectrum_of
+from .tolerance import ROUNDING, Margin, Numbers, checked_tolerance, random_phases
+
+_PEELING_ROUNDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Columns are eigenvectors, and there is a row for each sensor and mode that it sees.
+
+    An undetectable attack is a combination of columns, and takes the owners of the rows that read
+    it. Rows that are known without a sensor belong to one more agent, who is always trusted.
+    """
+
+    agents: int
+    row: Ints
+    """By entry, ascending."""
+    column: Ints
+    value: Numbers
+    drift: Floats
+    owner: Ints
+    """By row, ascending."""
+    eigenvalue: Numbers
+    """By column."""
+    weight: Ints
+    """By column: 2 if it also stands for its complex conjugate, else 1."""
+    vectors: csr_array[np.complex128, tuple[int, int]]
+    """States by columns, in the user's units."""
+    vector_drift: Sparse
+    modal_margin: Margin
+
+    @property
+    def width(self) -> int:
+        return len(self.weight)
+
+    def margin(self) -> Margin:
+        """A fresh record that starts from the calls made on the eigenvalues."""
+        return dataclasses.replace(self.modal_margin)
+
+    def trusting(self, agents: Ints | list[int]) -> Mask:
+        """A mask over the agents and the owner of the known rows."""
+        trusted = np.zeros(self.agents + 1, dtype=bool)
+        trusted[agents] = trusted[-1] = True
+        return trusted
+
+    @cached_property
+    def agent(self) -> Ints:
+        """By entry."""
+        return self.owner[self.row]
+
+    @cached_property
+    def component(self) -> Ints:
+        """By column. No row reads two components, so each is a problem of its own."""
+        joined = np.flatnonzero(self.row[1:] == self.row[:-1])
+        return components(self.width, self.column[joined], self.column[joined + 1])
+
+    @cached_property
+    def pinned(self) -> Mask:
+        """By entry: its agent alone determines this column, by substituting row after row."""
+        _, pair = np.unique(self.agent * self.width + self.column, return_inverse=True)
+        determined = np.zeros(len(pair), dtype=bool)
+        for _ in range(_PEELING_ROUNDS):
+            unknown = ~determined[pair]
+            alone = unknown & (np.bincount(self.row, unknown)[self.row] == 1)
+            if not alone.any():
+                break
+            determined[pair[alone]] = True
+        return determined[pair]
+
+    def open_columns(self, trusted: Mask) -> Mask:
+        """The columns that no trusted agent determines alone."""
+        found = np.ones(self.width, dtype=bool)
+        found[self.column[self.pinned & trusted[self.agent]]] = False
+        return found
+
+    def readers(self, entries: Mask) -> Sparse:
+        """Columns by agents: nonzero where one of these entries is."""
+        places = self.column[entries], self.agent[entries]
+        return csr_array((np.ones(len(places[0])), places), (self.width, self.agents + 1))
+
+    @cached_property
+    def _signed_drift(self) -> Numbers:
+        return self.drift * random_phases(len(self.drift))
+
+    def rows(self, entries: Mask | Ints) -> dict[int, Row]:
+        """These entries, row by row, as the elimination takes them."""
+        rows: dict[int, Row] = {}
+        fields = self.row, self.column, self.value, self._signed_drift
+        for row, column, value, drift in zip(*(f[entries].tolist() for f in fields), strict=True):
+            rows.setdefault(row, {})[column] = value, drift
+        return rows
+
+
+_patterns: WeakKeyDictionary[Plant, dict[tuple[float, bool], Pattern]] = WeakKeyDictionary()
+
+
+def pattern_of(scenario: Scenario, *, generalised: bool = False) -> Pattern:
+    """The pattern of the scenario's plant, computed once for as long as the plant lives.
+
+    With `generalised`, columns span the generalised eigenspaces and rows are those of
+    C (A − λ)^k for every k. Its null spaces are then whole unobservable subspaces.
+    """
+    known = _patterns.setdefault(scenario.plant, {})
+    tolerance = checked_tolerance(scenario.tolerance)
+    if (tolerance, generalised) not in known:
+        plain = pattern_of(scenario) if generalised else None
+        if plain is not None and plain.weight.sum() == scenario.plant.states.total:
+            return plain
+        known[tolerance, generalised] = _build(scenario.plant, tolerance, generalised)
+    return known[tolerance, generalised]
+
+
+def _build(plant: Plant, tolerance: float, generalised: bool) -> Pattern:
+    if not plant.states.total:
+        raise InputError("no agent has a state", field="agents", remedy="Give one of them an `A`")
+    margin = Margin(tolerance)
+    sensors = plant.C if plant.known is None else vstack([plant.C, plant.known], format="csr")
+    scaled = rescale(plant.A, sensors, margin)
+    spectrum = spectrum_of(scaled.A, plant.continuous, plant.dt, margin)
+    basis = basis_of(spectrum, generalised, margin)
+
+    vectors, *probes = basis.copies
+    changes = [probe - vectors for probe in probes]
+    blur = tolerance * abs(vectors) + basis.rounding
+    readings = (scaled.C @ vectors).tocoo()
+    drifts = abs(scaled.C) @ blur + sum(abs(scaled.C @ change) for change in changes)
+    drifts.sort_indices()
+    drift = drifts[readings.row, readings.col] if readings.nnz else np.zeros(0)
+    seen = np.abs(readings.data) > drift
+    margin.drop(float(np.max(np.abs(readings.data[~seen]) / drift[~seen], initial=0)))
+    sensor, vector = readings.row[seen].astype(np.int64), readings.col[seen]
+    _record_gaps(spectrum, sensor, basis.root[vector], margin)
+    if plant.continuous and plant.dt:
+        _record_dead_modes(spectrum, plant.dt, margin)
+
+    modes, powers = spectrum.mode.max() + 1, basis.power.max() + 1
+    key = (sensor * modes + spectrum.mode[basis.root[vector]]) * powers + basis.power[vector]
+    order = np.lexsort((basis.column[vector], key))
+    keys, row = np.unique(key[order], return_inverse=True)
+    owner = np.full(sensors.shape[0], len(plant))
+    owner[: plant.outputs.total] = plant.outputs.owner
+    value = readings.data[seen][order]
+
+    columns = np.flatnonzero(basis.power == 0)
+    columns = columns[np.argsort(basis.column[columns])]
+    frequency = spectrum.sampled[basis.root[columns]].imag
+    nyquist = np.pi / plant.dt if plant.continuous and plant.dt else np.inf
+    unit = scaled.unit[:, None]
+    return Pattern(
+        agents=len(plant),
+        row=row,
+        column=basis.column[vector][order],
+        value=value if value.imag.any() else value.real,
+        drift=drift[seen][order],
+        owner=owner[keys // (modes * powers)],
+        eigenvalue=spectrum.values[0, basis.root[columns]],
+        weight=1 + ((frequency > 0) & (frequency < nyquist)),
+        vectors=csr_array(vectors[:, columns].multiply(unit)),
+        vector_drift=csr_array((blur + sum(map(abs, changes)))[:, columns].multiply(unit)),
+        modal_margin=margin,
+    )
+
+
+def _record_gaps(spectrum: Spectrum, sensor: Ints, root: Ints, margin: Margin) -> None:
+    """Whether two eigenvalues are equal matters only where one sensor sees both."""
+    values = spectrum.sampled[root]
+    for slant in (0.01, 100):
+        order = np.lexsort((values.real + slant * values.imag, sensor))
+        shared = sensor[order[1:]] == sensor[order[:-1]]
+        one, other = root[order[1:][shared]], root[order[:-1][shared]]
+        gap = np.abs(spectrum.sampled[one] - spectrum.sampled[other])
+        margin.nonzero(gap, spectrum.drift[one] + spectrum.drift[other])
+
+
+def _record_dead_modes(spectrum: Spectrum, dt: float, margin: Margin) -> None:
+    """Modes that die out within one sample differ in theory only."""
+    dead = spectrum.values[0].real * dt < np.log(ROUNDING)
+    if dead[spectrum.root].sum() > 1:
+        margin.keep(1.0)

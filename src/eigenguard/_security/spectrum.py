@@ -1,0 +1,150 @@
+"""The eigenvalues of A, and which of them are equal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._errors import InputError
+from .._model import Floats, Ints, Sparse
+from .blocks import components, largest, members_by_size, stacked
+from .tolerance import PROBES, ROUNDING, Margin, Numbers
+
+MAX_BLOCK = 3000
+"""The most states that may be coupled through A: their eigenvectors are dense."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A *root* is one distinct eigenvalue of one block. A *mode* is all roots of equal value.
+
+    Each state stands for one eigenvalue of the strongly connected part of A that holds it.
+    """
+
+    copies: list[Sparse]
+    """A, and then its probes."""
+    block: Ints
+    """By state."""
+    root: Ints
+    """By state."""
+    values: Numbers
+    """By copy and root."""
+    drift: Floats
+    """By root."""
+    sampled: Numbers
+    """By root: its value, with the frequency folded as sampling folds it."""
+    mode: Ints
+    """By root."""
+
+
+def spectrum_of(a: Sparse, continuous: bool, dt: float | None, margin: Margin) -> Spectrum:
+    n = a.shape[0]
+    entries = a.tocoo()
+    block = components(n, entries.row, entries.col)
+    if (widest := np.bincount(block).max()) > MAX_BLOCK:
+        raise InputError(
+            f"{widest:,} states are coupled through A, and the limit is {MAX_BLOCK:,}",
+            field="A",
+            remedy="Reduce the model, or split it into agents that only sensors connect",
+        )
+    changes = np.random.default_rng(0).standard_normal((PROBES, a.nnz)) * margin.tolerance
+    copies = [a, *(csr_array((a.data * (1 + c), a.indices, a.indptr), a.shape) for c in changes)]
+
+    values, drift = np.zeros((len(copies), n), dtype=complex), np.zeros(n)
+    for members in members_by_size(components(n, entries.row, entries.col, "strong")):
+        blocks = np.array([stacked(copy, members) for copy in copies])
+        values[:, members], drift[members] = _eigenvalues(blocks, margin)
+    drift += ROUNDING * max(np.abs(values[0]).max(), 0 if continuous else 1)
+
+    _, root, counts = np.unique(
+        block * n + _overlapping(values[0], drift), return_inverse=True, return_counts=True
+    )
+    means = np.array([_sums(root, row, len(counts)) / counts for row in values])
+    drift = largest(root, drift, len(counts))
+    margin.drop(float(np.max(np.abs(values[0] - means[0, root]) / (drift[root] + 1e-300))))
+    real = np.abs(means[0].imag) <= drift
+    means[:, real] = means[:, real].real
+    sampled = _folded(means[0], drift, dt) if continuous and dt else means[0]
+    return Spectrum(copies, block, root, means, drift, sampled, _overlapping(sampled, drift))
+
+
+def _eigenvalues(blocks: Floats, margin: Margin) -> tuple[Numbers, Floats]:
+    """The eigenvalues of irreducible blocks, each replaced by the mean of its cluster.
+
+    Rounding splits a Jordan block of size m by ε^(1/m), and the probes split it further. So an
+    eigenvalue joins those that lie within the distance by which the probes move it.
+    """
+    _, count, size, _ = blocks.shape
+    if size == 1:
+        return blocks[..., 0], margin.tolerance * np.abs(blocks[0, ..., 0])
+    computed = np.linalg.eigvals(blocks).astype(complex)
+    given, probed = computed[0].ravel(), computed[1:].reshape(PROBES, -1)
+    first = np.arange(count)[:, None] * size
+    nearest = np.array(
+        [(_distances(probe, computed[0]).argmin(2) + first).ravel() for probe in computed[1:]]
+    )
+    floor = np.repeat(ROUNDING * np.abs(computed[0]).max(1), size)
+    floor += margin.tolerance * np.abs(given)
+    moved = largest(nearest.ravel(), np.abs(probed - given[nearest]).ravel(), len(given))
+    gaps = _distances(computed[0], computed[0])
+    while True:
+        reach = (moved + floor).reshape(count, size)
+        where, one, other = np.nonzero(gaps <= reach[:, :, None] + reach[:, None, :])
+        cluster = components(len(given), where * size + one, where * size + other)
+        mean, scatter = _moments(cluster, cluster, given)
+        probes = [
+            _moments(cluster, cluster[i], row) for i, row in zip(nearest, probed, strict=True)
+        ]
+        # Around one repeated eigenvalue the squared deviations sum to zero; distinct ones' do not.
+        allowed = 4 * np.max([np.abs(s - scatter) for _, s in probes], 0) + (size * floor) ** 2
+        mixed = np.abs(scatter) > allowed
+        margin.drop(min(1.0, float(np.max(np.abs(scatter) / (allowed + 1e-300)))))
+        if not (mixed & (moved > floor)).any():
+            break
+        margin.keep(1.0)
+        moved[mixed] /= 4
+
+    means = np.array([mean, *(m for m, _ in probes)]).reshape(-1, count, size)
+    drift = np.abs(means - means[0]).max(0) + floor.reshape(count, size)
+    same = cluster.reshape(count, size, 1) == cluster.reshape(count, 1, size)
+    room = np.where(same, np.inf, _distances(means[0], means[0])).min(2) / 4
+    margin.keep(max(1.0, float(np.min(4 * room / (drift + 1e-300).clip(1e-150)))))
+    return means, np.minimum(drift, room)
+
+
+def _distances(these: Numbers, those: Numbers) -> Floats:
+    return np.asarray(np.abs(these[:, :, None] - those[:, None, :]), dtype=np.float64)
+
+
+def _sums(labels: Ints, values: Numbers, count: int) -> Numbers:
+    return np.bincount(labels, values.real, count) + 1j * np.bincount(labels, values.imag, count)
+
+
+def _moments(cluster: Ints, labels: Ints, values: Numbers) -> tuple[Numbers, Numbers]:
+    """For each member of a cluster: the mean of its values, and their summed squared deviation."""
+    count = len(cluster)
+    mean = _sums(labels, values, count) / np.maximum(np.bincount(labels, minlength=count), 1)
+    return mean[cluster], _sums(labels, (values - mean[labels]) ** 2, count)[cluster]
+
+
+def _folded(values: Numbers, drift: Floats, dt: float) -> Numbers:
+    """Frequencies that differ by a multiple of 2π/dt look alike at the sampling instants."""
+    nyquist = np.pi / dt
+    frequency = values.imag - 2 * nyquist * np.rint(values.imag / (2 * nyquist))
+    frequency[np.abs(frequency) <= drift] = 0
+    frequency[nyquist - np.abs(frequency) <= drift] = nyquist
+    return np.asarray(values.real + 1j * frequency)
+
+
+def _overlapping(points: Numbers, radius: Floats) -> Ints:
+    """Label points so that those whose boxes of this radius overlap share a label."""
+    label = np.zeros(len(points), dtype=np.int64)
+    for axis in (points.real, points.imag, points.real, points.imag):
+        ends = np.concatenate([axis - radius, axis + radius])
+        order = np.lexsort((ends, np.tile(label, 2)))
+        opens = order < len(points)
+        closed = np.cumsum(np.where(opens, 1, -1)) == 0
+        label[order[opens]] = np.cumsum(closed)[opens]
+    return label

@@ -1,0 +1,157 @@
+"""Components in which a combination of eigenvectors may be a smaller attack than any one."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._model import Ints, Mask
+from .blocks import components
+from .circuits import CircuitSearch
+from .clock import Clock
+from .cuts import CutSearch, MeterGraph
+from .echelon import Echelon, Row
+from .flats import FlatSearch
+from .haul import Haul, Readings
+from .pattern import Pattern
+from .tolerance import Margin
+
+_FEW_DIRECTIONS = 5
+_FEW_AGENTS = 16
+_graphs: WeakKeyDictionary[Pattern, dict[int, MeterGraph | None]] = WeakKeyDictionary()
+
+
+class Piece:
+    """Directions that the trusted agents miss, and that the other agents' rows tie together."""
+
+    def __init__(self, readings: Readings, margin: Margin) -> None:
+        self.readings, self.margin = readings, margin
+        self.readers: defaultdict[int, set[int]] = defaultdict(set)
+        for agent, rows in readings.items():
+            for row in rows:
+                for column in row:
+                    self.readers[column].add(agent)
+        self.floor: float = 1
+        """After a search that was cut short: no attack that it missed is smaller."""
+
+    @cached_property
+    def _flats(self) -> FlatSearch:
+        return FlatSearch(self.readings, self.margin)
+
+    @cached_property
+    def _circuits(self) -> CircuitSearch:
+        return CircuitSearch(self.readings, self.margin)
+
+    def search(self, floor: float, cleared: set[int], haul: Haul, clock: Clock) -> None:
+        """No attack is below `floor`, and none that is wanted takes a `cleared` agent."""
+        self.floor = floor
+        if len(self.readers) == 1:
+            ratios = (
+                max(abs(value / drift) for row in rows for value, drift in row.values())
+                for rows in self.readings.values()
+            )
+            self.margin.keep(min(ratios))
+        elif len(self.readers) <= _FEW_DIRECTIONS or len(self.readings) <= _FEW_AGENTS:
+            self._flats.search(haul, clock)
+        elif haul.smallest or min(map(len, self.readers.values())) >= haul.limit:
+            while self.floor < min(haul.limit, len(self.readings) + 1):
+                if self._circuits.search(int(self.floor), cleared, haul, clock):
+                    break
+                self.floor += 1
+        self.floor = math.inf
+
+
+class Tangle:
+    """One component of the pattern, for one set of trusted agents."""
+
+    def __init__(self, pattern: Pattern, trusted: Mask, entries: Ints, margin: Margin) -> None:
+        """`entries` are those of the component in columns that no trusted agent pins."""
+        self.pattern, self.trusted, self.entries, self.margin = pattern, trusted, entries, margin
+        self.agents: list[int] = [
+            agent for agent in np.unique(pattern.agent[entries]).tolist() if not trusted[agent]
+        ]
+        self.floor: float = 1
+        """After a search that was cut short: no attack that it missed is smaller."""
+
+    def search(self, floor: float, haul: Haul, clock: Clock) -> None:
+        """Add this component's attacks to `haul`, given that none is below `floor`."""
+        self.floor = floor
+        if floor >= haul.limit:
+            return
+        clock.check()
+        cleared: set[int] = set()
+        if self._cuts is not None and (haul.smallest or haul.limit < math.inf):
+            found = len(haul.attacks)
+            bounds = self._bound_by_cuts(self._cuts, haul, clock)
+            self.floor = max(floor, min(bounds.values()))
+            if self.floor >= haul.limit or (not haul.smallest and len(haul.attacks) > found):
+                return
+            cleared = {agent for agent, bound in bounds.items() if bound >= haul.limit}
+        pieces = self._pieces.get(haul.target, [])
+        for piece in pieces:
+            piece.floor = self.floor
+            for readers in piece.readers.values():
+                haul.offer(readers)
+        try:
+            for piece in pieces:
+                piece.search(self.floor, cleared, haul, clock)
+        finally:
+            self.floor = min((piece.floor for piece in pieces), default=math.inf)
+
+    def _bound_by_cuts(self, cuts: CutSearch, haul: Haul, clock: Clock) -> dict[int, float]:
+        bounds = {}
+        for agent in self.agents if haul.target is None else [haul.target]:
+            clock.check()
+            bounds[agent], attacks = cuts.bound(agent, haul.limit)
+            for attack in attacks:
+                haul.offer(attack)
+        return bounds
+
+    @cached_property
+    def _cuts(self) -> CutSearch | None:
+        if len(self.agents) <= _FEW_AGENTS:
+            return None
+        known = _graphs.setdefault(self.pattern, {})
+        component = int(self.pattern.component[self.pattern.column[self.entries[0]]])
+        if component not in known:
+            known[component] = _meter_graph(self.pattern, component)
+        graph = known[component]
+        return None if graph is None else CutSearch(graph, self.trusted)
+
+    @cached_property
+    def _pieces(self) -> dict[int | None, list[Piece]]:
+        """The pieces that each agent reads, and under None all of them."""
+        rows, owner = self.pattern.rows(self.entries), self.pattern.owner
+        echelon = Echelon(self.margin, (rows.pop(r) for r in list(rows) if self.trusted[owner[r]]))
+        seen = [(int(owner[r]), left) for r, row in rows.items() if (left := echelon.reduce(row))]
+        label = _joined([row for _, row in seen])
+        split: defaultdict[int, Readings] = defaultdict(dict)
+        for (agent, row), piece_number in zip(seen, label, strict=True):
+            split[piece_number].setdefault(agent, []).append(row)
+        pieces: dict[int | None, list[Piece]] = {}
+        for readings in split.values():
+            piece = Piece(readings, self.margin)
+            for key in (None, *readings):
+                pieces.setdefault(key, []).append(piece)
+        return pieces
+
+
+def _joined(rows: list[Row]) -> list[int]:
+    """Label rows so that those which share a column share a label."""
+    first_reader: dict[int, int] = {}
+    links = [(i, first_reader.setdefault(c, i)) for i, row in enumerate(rows) for c in row]
+    return list(components(len(rows), *np.array(links).T).tolist()) if rows else []
+
+
+def _meter_graph(pattern: Pattern, component: int) -> MeterGraph | None:
+    entries = pattern.component[pattern.column] == component
+    owners = pattern.owner[np.unique(pattern.row[entries])]
+    agents = owners[owners < pattern.agents]
+    if pattern.value[entries].imag.any() or len(np.unique(agents)) < len(agents):
+        return None
+    rows = list(pattern.rows(entries).values())
+    return MeterGraph.detect(rows, owners.tolist(), pattern.modal_margin)

@@ -1,0 +1,77 @@
+"""The one rule for what counts as zero, and the record of how close each call was.
+
+Every computed number comes with its *drift*: how far it moves when each entry of A and C is
+changed at random by the relative amount `tolerance`. A number no larger than its drift is zero.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError
+from .._model import Floats, Mask
+
+Numbers: TypeAlias = NDArray[Any]
+"""An array that is real where it can be and complex where it must."""
+
+DEFAULT_TOLERANCE = 1e-11
+ROUNDING = 2.0**-47
+"""What rounding alone may leave of a zero, relative to the numbers it came from: 32 ulps."""
+PROBES = 3
+"""How many randomly changed copies of A measure the drift."""
+
+
+def checked_tolerance(tolerance: float | None) -> float:
+    if tolerance is None:
+        return DEFAULT_TOLERANCE
+    if not 1e-15 <= tolerance <= 1e-2:
+        raise InputError(
+            f"{tolerance!r} is out of range",
+            field="tolerance",
+            remedy="Give the relative accuracy of the entries of A and C, from 1e-15 to 0.01",
+        )
+    return tolerance
+
+
+def random_phases(count: int) -> Numbers:
+    """Seeded points on the unit circle. Sums of them almost never cancel, unlike random signs."""
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(count))
+
+
+@dataclass
+class Margin:
+    """The closest calls so far, each as the ratio of a number to its drift."""
+
+    tolerance: float
+    least_kept: float = math.inf
+    most_dropped: float = 0.0
+
+    def keep(self, ratio: float) -> None:
+        self.least_kept = min(self.least_kept, ratio)
+
+    def drop(self, ratio: float) -> None:
+        self.most_dropped = max(self.most_dropped, ratio)
+
+    def nonzero(self, size: Floats, drift: Floats) -> Mask:
+        """Which sizes exceed their drift. Both kinds of call are recorded."""
+        ratio = size / np.maximum(drift, np.finfo(float).tiny ** 0.5)
+        kept = ratio > 1
+        self.keep(float(ratio.min(where=kept, initial=math.inf)))
+        self.drop(float(ratio.max(where=~kept, initial=0)))
+        return kept
+
+    @property
+    def value(self) -> float:
+        """Roughly the least relative change of the model that would zero something counted on."""
+        return min(1.0, self.least_kept * self.tolerance)
+
+    @property
+    def fragile(self) -> bool:
+        """Something counted on is near the tolerance, or something dropped is not mere rounding."""
+        band = float(self.tolerance**-0.25)
+        return self.least_kept < band or self.most_dropped**2 > 1 / band

@@ -1,0 +1,142 @@
+"""An undetectable attack that can be replayed: its agents, its mode and its signal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, listing
+from .._model import Floats, Ints, Mask, Plant, Scenario, block_diagonal
+from .._results import Result, counted, plain
+from .echelon import Row
+from .hidden import Hidden
+from .pattern import Pattern, pattern_of
+from .tolerance import Numbers
+
+MOST_LISTED = 200
+"""Lists of states in `to_dict` stop here, and come with their full count."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Witness(Result):
+    """Adding a(k) = C Aᵏ d to the sensors of `agents` gives the outputs of a run from x0 + d.
+
+    A is the sampled matrix and d is `offset`. Every other sensor reads zero of Aᵏ d.
+    """
+
+    agents: tuple[str, ...]
+    eigenvalue: complex
+    """The mode that hides the attack: an eigenvalue of A as given, continuous or discrete."""
+    offset: Floats
+    """Real, stacked by agent, of norm 1."""
+    states: tuple[str, ...]
+    """The states whose estimates this attack moves."""
+    _plant: Plant
+
+    def signal(self, steps: int) -> dict[str, Floats]:
+        """For each attacked agent, what to add to its sensors: row k is for step k = 0 … steps."""
+        plant, state = self._plant, self.offset
+        dynamics = block_diagonal(plant.sampled[0])
+        agents = plant.numbers(self.agents)
+        sensors = plant.C[plant.outputs.entries(agents)]
+        added = np.empty((steps + 1, sensors.shape[0]))
+        for row in added:
+            row[:], state = sensors @ state, dynamics @ state
+        cuts = np.cumsum(plant.outputs.sizes[agents])[:-1]
+        return dict(zip(self.agents, np.split(added, cuts, axis=1), strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        moved = np.flatnonzero(self.offset)
+        listed = np.sort(
+            moved[np.argsort(-np.abs(self.offset[moved]), kind="stable")[:MOST_LISTED]]
+        )
+        return {
+            "agents": list(self.agents),
+            "eigenvalue": eigenvalue_data(self.eigenvalue),
+            "offset": dict(
+                zip(state_names(self._plant, listed), plain(self.offset[listed]), strict=True)
+            ),
+            "states_moved": len(self.states),
+        }
+
+    def __str__(self) -> str:
+        return (
+            f"An attack on {counted(len(self.agents), 'agent')} ({listing(self.agents)}) "
+            f"goes unseen.\nIt hides in the mode at eigenvalue {eigenvalue_text(self.eigenvalue)} "
+            f"and moves the estimate of {listing(self.states)}."
+        )
+
+
+def eigenvalue_data(value: complex) -> dict[str, float]:
+    return {"real": value.real, "imag": value.imag}
+
+
+def eigenvalue_text(value: complex) -> str:
+    return f"{value.real:.6g} ± {abs(value.imag):.6g}j" if value.imag else f"{value.real + 0:.6g}"
+
+
+def state_names(plant: Plant, states: Ints) -> tuple[str, ...]:
+    """Each state as agent.state, or by its own name where one agent holds them all."""
+    if np.count_nonzero(plant.states.sizes) == 1:
+        return tuple(map(plant.state_label, states.tolist()))
+    owners = plant.states.owner[states].tolist()
+    return tuple(
+        f"{plant.names[owner]}.{plant.state_label(state)}"
+        for owner, state in zip(owners, states.tolist(), strict=True)
+    )
+
+
+def in_states(pattern: Pattern, direction: Row) -> Numbers:
+    """A combination of columns as a state vector, with exact zeros where it is within its drift."""
+    value, drift = _dense(pattern, direction)
+    state = pattern.vectors @ value
+    blur = pattern.vector_drift @ np.abs(value) + abs(pattern.vectors) @ drift
+    return np.where(np.abs(state) > blur, state, 0)
+
+
+def _dense(pattern: Pattern, direction: Row) -> tuple[Numbers, Floats]:
+    table = np.zeros((pattern.width, 2), dtype=complex)
+    table[list(direction)] = np.reshape(list(direction.values()), (-1, 2))
+    return table[:, 0], np.abs(table[:, 1])
+
+
+def witness_for(scenario: Scenario, agents: Sequence[str]) -> Witness | None:
+    """An undetectable attack on some or all of these agents and no other, or None if none exists.
+
+    Of the independent attacks that they allow, this is one that takes the most of them.
+    """
+    attacked = scenario.plant.numbers(agents, "agents")
+    if len(secure := np.intersect1d(attacked, scenario.secure_agents())):
+        raise InputError(
+            f"secure agents cannot be attacked: {listing(scenario.plant.named(secure))}",
+            field="agents",
+            remedy="Leave them out",
+        )
+    return witness_on(scenario.plant, pattern_of(scenario), attacked.tolist())
+
+
+def witness_on(plant: Plant, pattern: Pattern, attacked: Sequence[int]) -> Witness | None:
+    trusted: Mask = np.ones(pattern.agents + 1, dtype=bool)
+    trusted[list(attacked)] = False
+    hidden = Hidden(pattern, trusted)
+    readers: dict[int, set[int]] = {column: set() for column in hidden.free.tolist()}
+    for number, row in pattern.rows(~trusted[pattern.agent]).items():
+        for column in hidden.echelon.reduce(row).keys() & readers.keys():
+            readers[column].add(int(pattern.owner[number]))
+    if not any(readers.values()):
+        return None
+    free = max(readers, key=lambda column: len(readers[column]))
+    direction = hidden.echelon.null_vector(free)
+    state = in_states(pattern, direction)
+    moved = np.flatnonzero(state)
+    if not len(moved):  # every entry is within its drift, and the verdict is marked fragile
+        state = pattern.vectors @ _dense(pattern, direction)[0]
+    # A sensor that misses a complex eigenvector misses its conjugate, and so its real part.
+    offset = (state / state[np.abs(state).argmax()]).real
+    offset /= np.linalg.norm(offset)
+    offset.flags.writeable = False
+    eigenvalue = complex(pattern.eigenvalue[free])
+    return Witness(plant.named(readers[free]), eigenvalue, offset, state_names(plant, moved), plant)
