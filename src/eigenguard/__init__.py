@@ -1,3 +1,60 @@
-"""Security analysis, protection planning and resilient estimation for networked linear systems."""
+"""Security analysis, protection planning and resilient estimation for networked linear systems.
+
+What is listed here is public. It is imported on first use, so that the command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._errors import InputError as InputError
+    from ._estimation import Certificate as Certificate
+    from ._estimation import Detection as Detection
+    from ._estimation import certify as certify
+    from ._formats import from_dict as from_dict
+    from ._formats import from_statespace as from_statespace
+    from ._formats import load as load
+    from ._formats import save as save
+    from ._jobs import LogAnalysis as LogAnalysis
+    from ._jobs import closed_loop as closed_loop
+    from ._jobs import detect as detect
+    from ._jobs import simulate as simulate
+    from ._model import Attack as Attack
+    from ._model import EstimatorSettings as EstimatorSettings
+    from ._model import Scenario as Scenario
+    from ._model import SimulationSettings as SimulationSettings
+    from ._planning import Frontier as Frontier
+    from ._planning import Plan as Plan
+    from ._planning import frontier as frontier
+    from ._planning import plan as plan
+    from ._security import SecurityIndex as SecurityIndex
+    from ._security import Witness as Witness
+    from ._security import security_index as security_index
+    from ._simulation import Simulation as Simulation
+    from ._systems import platoon as platoon
 
 __version__ = "1.0.0"
+
+_PUBLIC = {
+    "_errors": ["InputError"],
+    "_model": ["Attack", "EstimatorSettings", "Scenario", "SimulationSettings"],
+    "_security": ["SecurityIndex", "Witness", "security_index"],
+    "_planning": ["Frontier", "Plan", "frontier", "plan"],
+    "_estimation": ["Certificate", "Detection", "certify"],
+    "_simulation": ["Simulation"],
+    "_systems": ["platoon"],
+    "_formats": ["from_dict", "from_statespace", "load", "save"],
+    "_jobs": ["LogAnalysis", "closed_loop", "detect", "simulate"],
+}
+_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOME)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOME:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f".{_HOME[name]}", __name__), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

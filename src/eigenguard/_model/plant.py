@@ -73,6 +73,11 @@ class Plant:
         """The names of the agents at these positions, in file order."""
         return tuple(self.names[agent] for agent in sorted(agents))
 
+    def by_agent(self, partition: Partition, stacked: Floats) -> dict[str, Floats]:
+        """A stacked vector by name, for the agents that have a share in it."""
+        sharing = np.flatnonzero(partition.sizes).tolist()
+        return {self.names[agent]: stacked[partition[agent]] for agent in sharing}
+
     def state_label(self, entry: int) -> str:
         """A state's name within its agent: the user's, or else x1, x2, …"""
         return _label(self.signals.states, self.states, entry, "x")

@@ -82,6 +82,11 @@ class Convoy:
     """Which of each agent's states is its position."""
     clearance: float = 0.0
 
+    def positions(self, plant: Plant) -> Ints:
+        """Where the positions lie in the stacked state, front first."""
+        agents = [plant.numbers([name], "convoy")[0] for name in self.order]
+        return plant.states.offsets[agents] + self.position
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:

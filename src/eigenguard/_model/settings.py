@@ -11,7 +11,7 @@ from typing import Literal, get_args
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, suggest
-from .arrays import Floats
+from .arrays import Floats, Ints, Mask
 
 EstimatorKind = Literal["consensus", "saturation", "kalman", "local", "resilient"]
 AttackKind = Literal["zero", "ramp", "replay", "bias", "stealthy"]
@@ -90,6 +90,9 @@ class Attack:
         _whole("attacks.start", self.start, 0)
         _whole("attacks.stop", self.stop, self.start)
         _whole("attacks.delay", self.delay, 1)
+
+    def is_active(self, steps: Ints) -> Mask:
+        return (self.start <= steps) & (steps <= (math.inf if self.stop is None else self.stop))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,134 @@
+"""The run-time step of `consensus` (Algorithm 3) and of the `saturation` filter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array, eye_array, kron
+
+from .._model import Floats, Ints, Partition, Sparse
+from .filter import Filter, Health, Reading, by_row, exceeding
+from .thresholds import level_at, side_by_side, spare
+
+
+@dataclass(frozen=True, eq=False)
+class Averager:
+    """One agent's design. It keeps an estimate ξ of the whole state."""
+
+    agent: int
+    states: Ints
+    rows: Ints
+    A: Sparse
+    B: Sparse
+    C: Sparse
+    start: Floats
+    measures: bool
+    """It corrects ξ with its own sensors."""
+    saturation: float | None
+    omega: float
+    rounds: int
+    envelope: Floats
+    """On its residuals; NaN if they are not checked."""
+    settling: int
+    """The steps in which the network forgets a fault."""
+
+
+class AveragingFilter(Filter):
+    """`mixing` does all consensus rounds at once. A node has none: it calls `mix` each round."""
+
+    def __init__(self, agents: Sequence[Averager], mixing: Floats | None = None) -> None:
+        self._design = first = agents[0]
+        self._mixing, self._count, size = mixing, len(agents), len(first.start)
+        self.linear = first.saturation is None
+        self.inputs = np.arange(first.B.shape[1])
+        self.outputs = np.concatenate([agent.rows for agent in agents])
+        self._rows = Partition.of([len(agent.rows) for agent in agents])
+        self._sensor_of_row = np.array([agent.agent for agent in agents])[self._rows.owner]
+        self._measured = np.flatnonzero(np.array([a.measures for a in agents])[self._rows.owner])
+        self._own = np.concatenate([i * size + agent.states for i, agent in enumerate(agents)])
+        self._A = csr_array(kron(eye_array(len(agents)), first.A))
+        self._B = csr_array(kron(np.ones((len(agents), 1)), first.B))
+        self._C = csr_array(block_diag([agent.C for agent in agents]))
+        self._gain = csr_array(self._C.T)
+        self._row_size = abs(self._C) @ np.ones(self._C.shape[1])
+        self._envelope = side_by_side([agent.envelope for agent in agents])
+        self.state = np.tile(first.start, len(agents))
+        self._step, self._lost, self._starved = 0, False, False
+        self._last_input = np.zeros(len(self.inputs))
+        self.unsettled = 0
+        """Steps until the last fault that reached this estimate, from anywhere, has died away."""
+
+    def _updated(self, state: Floats, u: Floats, y: Floats) -> Floats:
+        """The time update, then the observation update with the gain Cᵀ."""
+        prior = self._A @ state + self._B @ u
+        innovation = np.zeros_like(y)
+        innovation[self._measured] = (y - self._C @ prior)[self._measured]
+        innovation[np.isnan(innovation)] = 0
+        if (most := self._design.saturation) is not None:
+            innovation *= (most / np.maximum(self._rows.norms(innovation), most))[self._rows.owner]
+        return prior + self._gain @ innovation
+
+    def _mixed(self, state: Floats) -> Floats:
+        if self._mixing is None:
+            return state
+        return (self._mixing @ state.reshape(self._count, -1)).reshape(state.shape)
+
+    def advance(self, state: Floats, u: Floats, y: Floats) -> Floats:
+        return self._mixed(self._updated(state, u, y))
+
+    def estimates(self, state: Floats) -> Floats:
+        return state[self._own]
+
+    def predictions(self, state: Floats) -> Floats:
+        return self._C @ state
+
+    def thresholds(self, step: int | Ints, state: Floats) -> Floats:
+        sizes = np.abs(state).reshape(self._count, -1, *state.shape[1:]).max(axis=1)
+        room = by_row(self._row_size, state) * spare(sizes)[self._rows.owner]
+        return level_at(self._envelope, step) + room
+
+    @property
+    def lost(self) -> bool:
+        return self._lost
+
+    def forget(self, step: int) -> None:
+        self._step, self._lost, self.unsettled = step, self._design.omega > 0, self._design.settling
+
+    def step(self, u: Floats, y: Floats) -> Reading:
+        self.update(u, y)
+        self.state = self._mixed(self.state)
+        return self.reading(y)
+
+    def update(self, u: Floats, y: Floats) -> None:
+        self._step, self._starved, self.unsettled = (
+            self._step + 1,
+            False,
+            max(self.unsettled - 1, 0),
+        )
+        if np.isnan(u).any() or np.isnan(y[self._measured]).any():
+            self.starve()
+        self._last_input = np.where(np.isnan(u), self._last_input, u)
+        self.state = self._updated(self.state, self._last_input, y)
+
+    def mix(self, others: Sequence[Floats]) -> None:
+        """One consensus round with the neighbours who were heard."""
+        if not self._lost:
+            self.state = self.state - self._design.omega * sum(
+                self.state - other for other in others
+            )
+        elif others:
+            self.state, self._lost = np.mean(others, axis=0), False
+
+    def starve(self) -> None:
+        self._starved, self.unsettled = True, self._design.settling
+
+    def reading(self, y: Floats) -> Reading:
+        thresholds = self.thresholds(self._step, self.state) + (np.inf if self.unsettled else 0)
+        residuals = np.where(np.isnan(thresholds), np.nan, y - self.predictions(self.state))
+        health: Health = (
+            "degraded" if self._starved else "recovering" if self.unsettled else "certified"
+        )
+        verdict = exceeding(residuals, thresholds, self._sensor_of_row)
+        return Reading(self.estimates(self.state), residuals, thresholds, verdict, health)

@@ -1,0 +1,158 @@
+"""What a design guarantees, as data and in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import listing
+from .._model import EstimatorKind, Floats
+from .._results import Result, counted, plain
+from .theorem import Condition
+
+
+@dataclass(frozen=True)
+class TheoremVerdict:
+    """Theorem 2, Proposition 3 and Corollary 2 of the paper, which speak of `consensus` alone."""
+
+    applies: bool = False
+    holds: bool = False
+    min_rounds: int | None = None
+    bound: float | None = None
+    conditions: tuple[Condition, ...] = ()
+    zeta: float | None = None
+    obstacle: str | None = None
+    """Why no number of rounds meets the conditions."""
+    control_bound: Mapping[str, float] | None = None
+    delta: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "conditions": [condition.to_dict() for condition in self.conditions]}
+
+    def __str__(self) -> str:
+        if self.holds:
+            return f"The paper's Theorem 2 holds, with a bound of {self.bound:.5g}."
+        if self.obstacle:
+            return f"No number of rounds meets the paper's Theorem 2: {self.obstacle}."
+        failed = next(condition for condition in self.conditions if not condition.holds)
+        return (
+            f"The paper's Theorem 2 is not met: {failed.statement} reads {failed.left:.4g} < "
+            f"{failed.right:.4g}. It first holds at {counted(self.min_rounds or 0, 'round')}."
+        )
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """The least gap in a convoy that the control bounds leave, in steady state."""
+
+    ruled_out: bool
+    """A collision cannot happen."""
+    guaranteed_gap: float
+    desired_gap: float
+    between: tuple[str, str]
+
+    def __str__(self) -> str:
+        ahead, behind = self.between
+        if self.ruled_out:
+            return f"The bounds rule out a collision: no gap falls below {self.guaranteed_gap:.3g}."
+        return (
+            f"The bounds do not rule out a collision: worst-case errors can take "
+            f"{self.desired_gap - self.guaranteed_gap:.3g} from the gap of {self.desired_gap:.3g} "
+            f"between {ahead} and {behind}."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Result):
+    """Steady-state guarantees, for all noise within the bounds. Infinity means that there is none."""
+
+    estimator: EstimatorKind
+    reason: str
+    secure: tuple[str, ...]
+    omega: float | None
+    rounds: int
+    """The consensus rounds L; for the other estimators, the rounds of messages in a step."""
+    stable: bool | None
+    """Of the estimator and every controller. None if that could not be decided."""
+    spectral_radius: float | None
+    """Of the estimation error's dynamics."""
+    control_spectral_radius: float | None
+    theorem: TheoremVerdict
+    corrects: float
+    """The bounds hold with up to this many normal agents attacked."""
+    detects: float
+    error_bound: Mapping[str, float]
+    error_attained: Mapping[str, float]
+    """What a constructed noise sequence really reaches, with no attack."""
+    state_error_bound: Mapping[str, Floats]
+    control_bound: Mapping[str, float]
+    state_control_bound: Mapping[str, Floats]
+    error_bound_without_alarm: Mapping[str, float] | None
+    """For `resilient`: with up to `detects` agents attacked, for as long as no alarm is raised."""
+    smallest_attack_caught: Mapping[str, Floats]
+    """By normal agent and sensor row: any attack beyond this size gets the agent flagged."""
+    collision: Spacing | None
+    remedies: tuple[str, ...]
+    """What would make an unstable design stable."""
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        collision = vars(self.collision) if self.collision else None
+        data: dict[str, Any] = plain(
+            {**vars(self), "theorem": self.theorem.to_dict(), "collision": collision}
+        )
+        return data
+
+    def __str__(self) -> str:
+        return "\n".join(self._sentences())
+
+    def _sentences(self) -> Iterator[str]:
+        yield self._verdict()
+        yield from self.remedies
+        if self.stable:
+            yield from self._guarantees()
+        if self.theorem.applies:
+            yield str(self.theorem)
+        yield f"Estimator: {self.estimator}, because {self.reason}. Secure: {listing(self.secure)}."
+        yield from self.notes
+
+    def _verdict(self) -> str:
+        if self.stable is None:
+            return "Nothing is guaranteed: the stability of this design is not established."
+        if not self.stable:
+            radius = max(self.spectral_radius or 0, self.control_spectral_radius or 0)
+            return (
+                f"The design is unstable (spectral radius {radius:.6g}), so nothing is guaranteed."
+            )
+        bound = _largest(self.error_bound)
+        if not self.corrects:
+            return (
+                f"Nothing is guaranteed under attack. Without one, the error stays within {bound}."
+            )
+        attack = (
+            "any attack on the normal agents"
+            if self.corrects == math.inf
+            else f"any attack on up to {counted(int(self.corrects), 'normal agent')}"
+        )
+        return f"Under {attack}, the estimation error stays within {bound}."
+
+    def _guarantees(self) -> Iterator[str]:
+        if self.error_attained:
+            yield f"Worst-case noise alone reaches {_largest(self.error_attained)}."
+        if any(map(math.isfinite, self.control_bound.values())):
+            finite = {name: b for name, b in self.control_bound.items() if math.isfinite(b)}
+            yield f"The control error stays within {_largest(finite)}."
+        if self.corrects < self.detects and self.error_bound_without_alarm:
+            yield (
+                f"An attack on up to {counted(int(self.detects), 'agent')} raises an alarm before "
+                f"the error passes {_largest(self.error_bound_without_alarm)}."
+            )
+        if self.collision:
+            yield str(self.collision)
+
+
+def _largest(by_agent: Mapping[str, float]) -> str:
+    name = max(by_agent, key=by_agent.__getitem__)
+    return f"{by_agent[name]:.3g} (at {name})" if len(by_agent) > 1 else f"{by_agent[name]:.3g}"

@@ -1,0 +1,185 @@
+"""Working out a design's certificate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import listing
+from .._model import Floats, Mask, Plant, Scenario
+from .._results import Progress, silent
+from .certificate import Certificate, Spacing, TheoremVerdict
+from .consensus import Consensus, rounds_to_agree
+from .control import Controllers
+from .design import Design, design
+from .guarantees import (
+    Bounds,
+    NoiseResponse,
+    control_bounds,
+    control_bounds_given,
+    control_radii,
+    proposition_3,
+)
+from .impulse import STABLE_BELOW
+from .resilient import Resilient
+from .resilient_bounds import corrected_bounds, unalarmed_bounds
+
+_LONGEST_PREVIEW = 200_000
+
+
+def certify(scenario: Scenario, *, progress: Progress = silent) -> Certificate:
+    """Design the scenario's estimator and controllers, and bound their errors in the worst case.
+
+    Where the scenario names no secure agents, the best plan within its budget is taken.
+    """
+    return certify_design(design(scenario, progress=progress), progress)
+
+
+def certify_design(design: Design, progress: Progress = silent) -> Certificate:
+    plant, estimator = design.scenario.plant, design.estimator
+    radius, radii = estimator.radius, control_radii(design)
+    controlled = np.array([controller.B.size > 0 for controller in design.controllers])
+    theorem = _theorem(design, radii)
+    errors = control = Bounds.everywhere(plant, np.inf)
+    reached, unalarmed, caught = {}, None, design.smallest_attack_caught
+    corrects = detects = 0.0 if estimator.kind == "saturation" else math.inf
+
+    progress("Bounding the errors", None)
+    if estimator.error_models is not None and estimator.stable:
+        response = NoiseResponse.of(design, estimator.error_models)
+        errors, reached = response.bound, _by_agent(plant, response.reached.norms)
+        if not isinstance(estimator, Resilient):
+            control = control_bounds(design, estimator.error_models, radii)
+    elif theorem.bound is not None:
+        errors = Bounds.everywhere(plant, theorem.bound)
+        control = control_bounds_given(design, errors, radii)
+    if isinstance(estimator, Resilient):
+        corrects, detects = estimator.corrects, estimator.detects
+        errors, caught = _under_attack(estimator, errors, progress)
+        control = control_bounds_given(design, errors, radii)
+        if (quiet := unalarmed_bounds(estimator, progress)) is not None:
+            unalarmed = _by_agent(plant, np.array([bounds.norm for bounds in quiet]))
+
+    stable = (theorem.holds or None) if radius is None else estimator.stable
+    unstable_loops = np.flatnonzero(controlled & (radii >= STABLE_BELOW))
+    return Certificate(
+        estimator=estimator.kind,
+        reason=design.reason,
+        secure=design.secure,
+        omega=estimator.omega if isinstance(estimator, Consensus) else None,
+        rounds=estimator.rounds if isinstance(estimator, Consensus) else estimator.rounds_per_step,
+        stable=False if len(unstable_loops) else stable,
+        spectral_radius=radius,
+        control_spectral_radius=float(radii[controlled].max()) if controlled.any() else None,
+        theorem=theorem,
+        corrects=corrects,
+        detects=detects,
+        error_bound=_by_agent(plant, errors.norms),
+        error_attained=reached,
+        state_error_bound=plant.by_agent(plant.states, errors.states),
+        control_bound=_by_agent(plant, control.norms),
+        state_control_bound=plant.by_agent(plant.states, control.states),
+        error_bound_without_alarm=unalarmed,
+        smallest_attack_caught=caught,
+        collision=_spacing(design, control),
+        remedies=tuple(_remedies(design, plant.named(unstable_loops))),
+        notes=(*estimator.notes, *_uncontrolled(plant, ~controlled & (radii >= STABLE_BELOW))),
+    )
+
+
+def _by_agent(plant: Plant, values: Floats) -> dict[str, float]:
+    return {
+        plant.names[agent]: float(values[agent]) for agent in np.flatnonzero(plant.states.sizes)
+    }
+
+
+def _under_attack(
+    estimator: Resilient, quiet: Bounds, progress: Progress
+) -> tuple[Bounds, dict[str, Floats]]:
+    if not estimator.corrects:
+        return quiet, {}
+    names, each = estimator.scenario.plant.names, corrected_bounds(estimator, progress)
+    errors = Bounds(np.concatenate([b.states for b in each]), np.array([b.norm for b in each]))
+    return errors, {name: b.attack for name, b in zip(names, each, strict=True) if len(b.attack)}
+
+
+def _theorem(design: Design, radii: Floats) -> TheoremVerdict:
+    estimator, plant = design.estimator, design.scenario.plant
+    if not isinstance(estimator, Consensus) or estimator.kind != "consensus":
+        return TheoremVerdict()
+    theorem, rounds = estimator.theorem, estimator.rounds
+    bound, control, delta = theorem.bound(rounds), None, None
+    if bound is not None:
+        control = _by_agent(plant, proposition_3(design, bound, radii))
+        delta = bound + sum(control.values()) / len(control)
+    return TheoremVerdict(
+        applies=True,
+        holds=theorem.holds(rounds),
+        min_rounds=theorem.least_rounds(),
+        bound=bound,
+        conditions=theorem.conditions(rounds),
+        zeta=theorem.zeta(rounds),
+        obstacle=theorem.obstacle(),
+        control_bound=control,
+        delta=delta,
+    )
+
+
+def _spacing(design: Design, control: Bounds) -> Spacing | None:
+    """The references' least gaps in the last third of the run, less both control bounds."""
+    scenario, convoy = design.scenario, design.scenario.convoy
+    if convoy is None or len(convoy.order) < 2:
+        return None
+    positions, controllers = convoy.positions(scenario.plant), Controllers(design.controllers)
+    steps = min(scenario.simulation.steps, _LONGEST_PREVIEW)
+    desired, gaps = controllers.start, np.full(len(positions) - 1, np.inf)
+    for step in range(steps):
+        desired = controllers.advance(desired, controllers.feed(np.array([step]))[0])
+        if 3 * (step + 1) >= 2 * steps:
+            gaps = np.minimum(gaps, -np.diff(desired[positions]))
+    guaranteed = gaps - control.states[positions[:-1]] - control.states[positions[1:]]
+    worst = int(guaranteed.argmin())
+    return Spacing(
+        ruled_out=bool(guaranteed[worst] > convoy.clearance),
+        guaranteed_gap=float(guaranteed[worst]),
+        desired_gap=float(gaps[worst]),
+        between=(convoy.order[worst], convoy.order[worst + 1]),
+    )
+
+
+def _remedies(design: Design, unstable_loops: tuple[str, ...]) -> Iterator[str]:
+    if unstable_loops:
+        yield f"The gain K of {listing(unstable_loops)} does not stabilise it: leave K out for LQR."
+    estimator = design.estimator
+    if not isinstance(estimator, Consensus) or estimator.radius is None or estimator.stable:
+        return
+    if estimator.theorem.gamma >= 1:
+        yield "With this ω the agents never agree: leave `omega` out."
+    elif rounds := _stabilising_rounds(estimator):
+        yield f"The estimator is stable with `rounds: {rounds}`."
+    else:
+        yield "More rounds do not help: the gain Cᵀ does not suit these sensors or their units."
+    yield "`local` and `kalman` are stable in any units."
+
+
+def _stabilising_rounds(estimator: Consensus) -> int | None:
+    too_few = estimator.rounds
+    enough = max(too_few, 3 * rounds_to_agree(estimator.theorem.gamma))
+    if not replace(estimator, rounds=enough).stable:
+        return None
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        if replace(estimator, rounds=middle).stable:
+            enough = middle
+        else:
+            too_few = middle
+    return enough
+
+
+def _uncontrolled(plant: Plant, drifting: Mask) -> Iterator[str]:
+    if drifting.any():
+        names = listing(plant.named(np.flatnonzero(drifting)))
+        yield f"No input holds the state of {names}, so it is estimated but has no control bound."

@@ -1,0 +1,171 @@
+"""Observer-based control, u = u* + K (x* − x̂), and the desired state and input that it follows."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._model import Floats, Ints, Partition, Scenario, Trace, block_diagonal
+from .impulse import STABLE_BELOW, spectral_radius
+from .observer import stabilising_riccati
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """One agent's gain, and its reference x*⁺ = A x* + B u* with u* = feed(k) − steering · x*."""
+
+    A: Floats
+    B: Floats
+    gain: Floats
+    start: Floats
+    steering: Floats
+    knots: Floats
+    """The steps at which `values` are given; linear in between and held outside."""
+    values: Floats
+    feed: Floats
+    """Turns the values at steps k and k + 1, side by side, into feed(k)."""
+
+    @property
+    def closed_loop(self) -> Floats:
+        return self.A - self.B @ self.gain
+
+
+class Controllers:
+    """Some agents' controllers, stacked."""
+
+    def __init__(self, controllers: Sequence[Controller]) -> None:
+        self.A = block_diagonal([c.A for c in controllers])
+        self.B = block_diagonal([c.B for c in controllers])
+        self.gain = block_diagonal([c.gain for c in controllers])
+        self.steering = block_diagonal([c.steering for c in controllers])
+        self.start = np.concatenate([c.start for c in controllers])
+        inputs = Partition.of([len(c.gain) for c in controllers])
+        sharing = defaultdict(list)  # a whole platoon follows one trace
+        for agent, controller in enumerate(controllers):
+            if controller.values.size:
+                sharing[id(controller.knots), id(controller.values)].append(agent)
+        self._feeds = [
+            (
+                controllers[them[0]],
+                inputs.entries(them),
+                np.vstack([controllers[a].feed for a in them]),
+            )
+            for them in sharing.values()
+        ]
+
+    def feed(self, steps: Ints) -> Floats:
+        """One row for each step."""
+        feed = np.zeros((len(steps), self.gain.shape[0]))
+        for source, entries, matrix in self._feeds:
+            signals = [
+                np.interp(at, source.knots, v) for at in (steps, steps + 1) for v in source.values.T
+            ]
+            feed[:, entries] = (matrix @ np.array(signals)).T
+        return feed
+
+    def desired_input(self, desired: Floats, feed: Floats) -> Floats:
+        return feed - self.steering @ desired
+
+    def command(self, desired: Floats, estimates: Floats, feed: Floats) -> Floats:
+        return self.desired_input(desired, feed) + self.gain @ (desired - estimates)
+
+    def advance(self, desired: Floats, feed: Floats) -> Floats:
+        return self.A @ desired + self.B @ self.desired_input(desired, feed)
+
+
+def design_controllers(scenario: Scenario) -> tuple[Controller, ...]:
+    plant, reference = scenario.plant, scenario.reference
+    timelines: dict[int, tuple[Floats, Floats]] = {}
+    controllers = []
+    for agent, (A, B) in enumerate(zip(*plant.sampled, strict=True)):
+        m, steering = B.shape[1], np.zeros(B.shape[::-1])
+        knots, values, feed = np.zeros(0), np.zeros((0, 0)), np.zeros((m, 0))
+        if (table := reference.inputs.get(agent)) is not None:
+            knots, values, feed = np.arange(len(table), dtype=float), table, np.eye(m, 2 * m)
+        elif (trace := reference.traces.get(agent)) is not None:
+            if id(trace.values) not in timelines:
+                timelines[id(trace.values)] = (
+                    trace.times / _time_step(scenario),
+                    trace.values[:, None],
+                )
+            knots, values = timelines[id(trace.values)]
+            steering, feed = _follower(A, B, trace, knots, plant.names[agent])
+        gain = _gain(A, B, scenario.gains.get(agent), plant.names[agent])
+        start = reference.x0[plant.states[agent]]
+        controllers.append(Controller(A, B, gain, start, steering, knots, values, feed))
+    return tuple(controllers)
+
+
+def lqr(A: Floats, B: Floats, Q: Floats, R: Floats) -> Floats | None:
+    """The optimal gain, or None if no gain stabilises the pair."""
+    cost = stabilising_riccati(A, B, Q, R)
+    if cost is None:
+        return None
+    gain = np.asarray(np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A), dtype=np.float64)
+    return gain if spectral_radius(A - B @ gain) < STABLE_BELOW else None
+
+
+def _gain(A: Floats, B: Floats, given: Floats | None, name: str) -> Floats:
+    """An unstable gain of the user's is kept, for the certificate to report."""
+    if not B.size:
+        return np.zeros(B.shape[::-1])
+    if given is not None and spectral_radius(A - B @ given) < 1:
+        return given
+    optimal = lqr(A, B, np.eye(len(A)), np.eye(B.shape[1]))
+    if optimal is None:
+        raise InputError(
+            f"{name!r} cannot be stabilised: its input does not reach a mode that fails to decay",
+            field=f"agents.{name}.B",
+            remedy="Correct A or B, or leave B out if the agent is only to be estimated",
+        )
+    return optimal if given is None else given
+
+
+def _time_step(scenario: Scenario) -> float:
+    if scenario.plant.dt is None:
+        raise InputError(
+            "a trace is timed in seconds, and the model has no time step",
+            field="dt",
+            remedy="Give the sampling time in seconds",
+        )
+    return scenario.plant.dt
+
+
+def _follower(
+    A: Floats, B: Floats, trace: Trace, knots: Floats, name: str
+) -> tuple[Floats, Floats]:
+    """Steering and feed that make one state follow every straight stretch of a trace exactly.
+
+    Francis's regulator equations for a ramp, on the states that bear on the traced one. The others,
+    such as a vehicle's position, go where the dynamics take them.
+    """
+    bearing = np.arange(len(A)) == trace.state
+    for _ in range(len(A)):
+        bearing |= A[bearing].any(axis=0)
+    a, b, c = A[np.ix_(bearing, bearing)], B[bearing], np.eye(len(A))[[trace.state]][:, bearing]
+    n, m = b.shape
+    rosenbrock = np.block([[a - np.eye(n), b], [c, np.zeros((1, m))]])
+    targets, solutions = [np.eye(n + 1)[n]], list[Floats]()
+    for _ in ("level", "slope"):
+        solutions.append(np.linalg.lstsq(rosenbrock, targets[-1])[0])
+        targets.append(np.append(solutions[-1][:n], 0))
+    solution = np.column_stack(solutions)
+    # Settle on each new slope within a small part of the trace's own sampling time.
+    horizon = max(n, round(float(np.median(np.diff(knots))) / 4) if len(knots) > 1 else 0)
+    reach = sum(
+        np.abs(c @ np.linalg.matrix_power(a, t) @ b).sum() for t in range(min(horizon, 100))
+    )
+    gain = lqr(a, b, c.T @ c, np.eye(m) * reach**2 / 10) if reach else None
+    if gain is None or not np.allclose(rosenbrock @ solution, np.column_stack(targets[:2])):
+        raise InputError(
+            f"the input of {name!r} cannot make state {trace.state + 1} follow a trace",
+            field="reference",
+            remedy="Choose a state that the input can hold at any value, such as the speed",
+        )
+    steering = np.zeros((m, len(A)))
+    steering[:, bearing] = gain
+    return steering, (solution[n:] + gain @ solution[:n]) @ np.array([[1, 0], [-1, 1]])

@@ -1,0 +1,105 @@
+"""What every estimator is at run time: a step from inputs and measurements to a reading."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from .._model import Floats, Ints
+
+Health = Literal["certified", "degraded", "recovering"]
+"""`degraded`: data are missing now. `recovering`: they are back, but the certificate is not yet."""
+
+HUGE = 1e100
+
+
+def reported(measurement: Floats) -> Floats:
+    """What a sensor said, made finite. Within a filter NaN means that it said nothing."""
+    return np.clip(np.nan_to_num(measurement, nan=HUGE), -HUGE, HUGE)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What one step shows about attacks. Agents are given by position."""
+
+    accused: tuple[int, ...] = ()
+    alarm: bool = False
+    """Some sensor is attacked, whether or not one can be named."""
+    overrun: bool = False
+    """More agents are attacked than the estimator tolerates, so its names and bounds are void."""
+    contradicted: tuple[int, ...] = ()
+    """Secure agents whose data do not fit the model, the noise bounds or the initial error."""
+
+
+QUIET = Verdict()
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One step's outcome, stacked over a filter's agents."""
+
+    estimates: Floats
+    residuals: Floats
+    """Measured minus estimated output, which is the attack up to `thresholds`. NaN if unchecked."""
+    thresholds: Floats
+    verdict: Verdict = QUIET
+    health: Health = "certified"
+
+
+class Filter(ABC):
+    """The estimators of some agents. One agent's node runs its own; the simulator runs all at once.
+
+    `advance`, `estimates`, `predictions` and `thresholds` change nothing, and take one vector
+    or a matrix with one in each column.
+    """
+
+    inputs: Ints
+    """The entries of the plant's stacked input that a step needs; `outputs` likewise."""
+    outputs: Ints
+    state: Floats
+    linear: bool
+    """While data are complete and secure sensors keep their bounds, a step is just `advance`."""
+
+    @abstractmethod
+    def step(self, u: Floats, y: Floats) -> Reading:
+        """From u(k−1) and y(k), with NaN for what is missing."""
+
+    @abstractmethod
+    def forget(self, step: int) -> None:
+        """Jump to `step`, knowing nothing of the state."""
+
+    @property
+    @abstractmethod
+    def lost(self) -> bool:
+        """Nothing has been learnt since `forget`."""
+
+    @abstractmethod
+    def advance(self, state: Floats, u: Floats, y: Floats) -> Floats:
+        """The next state, when no data are missing."""
+
+    @abstractmethod
+    def estimates(self, state: Floats) -> Floats:
+        """Each agent's estimate of its own state."""
+
+    @abstractmethod
+    def predictions(self, state: Floats) -> Floats:
+        """What each agent's own sensors should read."""
+
+    @abstractmethod
+    def thresholds(self, step: int | Ints, state: Floats) -> Floats:
+        """How far an honest sensor can be from its prediction; NaN for those not checked."""
+
+
+def by_row(values: Floats, like: Floats) -> Floats:
+    """`values` shaped to multiply each column of `like`."""
+    return values if like.ndim == 1 else values[:, None]
+
+
+def exceeding(residuals: Floats, thresholds: Floats, sensor_of_row: Ints) -> Verdict:
+    over = np.abs(residuals) > thresholds
+    if not over.any():
+        return QUIET
+    return Verdict(accused=tuple(np.unique(sensor_of_row[over]).tolist()), alarm=True)

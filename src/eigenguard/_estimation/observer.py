@@ -1,0 +1,172 @@
+"""A steady-state Kalman filter on the part of a subsystem that its sensors see."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from .._model import Floats, Ints, Scenario
+from .impulse import STABLE_BELOW, ErrorSystem, spectral_radius
+from .subsystem import Quotient, Subsystem, along_diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """Estimates z, where z⁺ = A z + B u + process · d and y = C z + v.
+
+    Its step is z̄ = A ẑ + B u, then ẑ = z̄ + gain · (y − C z̄).
+    """
+
+    states: Ints
+    """The entries of the plant's state that z is made of; `inputs` and `rows` locate u and y."""
+    inputs: Ints
+    rows: Ints
+    sensors: tuple[int, ...]
+    A: Floats
+    B: Floats
+    C: Floats
+    gain: Floats
+    start: Floats
+    initial: Floats
+    """An ellipsoid that holds the error of `start`."""
+    process: Floats
+    process_groups: tuple[int, ...]
+    measurement_bound: Floats
+    row_groups: tuple[int, ...]
+    process_root: Floats
+    """Square roots of the covariances that tuned the gain, and of the one that results."""
+    measurement_root: Floats
+    error_root: Floats
+
+    @cached_property
+    def keep(self) -> Floats:
+        """The share of the predicted error that outlasts a correction."""
+        return np.eye(len(self.A)) - self.gain @ self.C
+
+    @cached_property
+    def error(self) -> ErrorSystem:
+        """The dynamics of ẑ − z, driven by the process noise and then the measurement noise."""
+        drive = np.hstack([-self.keep @ self.process, self.gain * self.measurement_bound])
+        groups = self.process_groups + self.row_groups
+        return ErrorSystem(self.keep @ self.A, drive, groups, self.initial)
+
+    @cached_property
+    def deviation(self) -> Floats:
+        """The standard deviation of each coordinate's error."""
+        deviation: Floats = np.linalg.norm(self.error_root, axis=1)
+        return deviation
+
+    def fresh_noise(self) -> Floats:
+        """The most that one step's noise adds to each row of y − C z̄."""
+        starts = np.cumsum((0, *self.process_groups[:-1]))
+        felt = np.sqrt(np.add.reduceat((self.C @ self.process) ** 2, starts, axis=1))
+        bound: Floats = felt.sum(axis=1) + self.measurement_bound
+        return bound
+
+
+def stabilising_riccati(A: Floats, B: Floats, Q: Floats, R: Floats) -> Floats | None:
+    """The solution of the control Riccati equation, or None if there is none."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # callers test the gain that results
+            solution = np.asarray(solve_discrete_are(A, B, Q, R), dtype=np.float64)
+    except (ValueError, np.linalg.LinAlgError):
+        return None
+    return solution if np.isfinite(solution).all() else None
+
+
+def kalman_observer(
+    scenario: Scenario, model: Subsystem, seen: Quotient, initial_errors: Floats
+) -> Observer | None:
+    """None if no gain makes the error die out."""
+    project, lift = seen.project, seen.lift
+    A, C = project @ model.A @ lift, model.C @ lift
+    Q, R = _covariances(scenario, model)
+    Q = project @ Q @ project.T
+    Q = (Q + Q.T) / 2
+    try:
+        process_root, measurement_root = np.linalg.cholesky(Q), np.linalg.cholesky(R)
+        # In units of the noise, so that the result does not depend on those of the user.
+        unit = np.sqrt(np.diag(Q))
+        white = np.linalg.solve(measurement_root, C) * unit
+        scaled = A * unit / unit[:, None]
+        compact = np.linalg.qr(white, mode="r")
+        prior = stabilising_riccati(
+            scaled.T, compact.T, Q / np.outer(unit, unit), np.eye(len(compact))
+        )
+        if prior is None:
+            return None
+        gain, error_root = corrected(unit[:, None] * np.linalg.cholesky(prior), C, measurement_root)
+    except np.linalg.LinAlgError:
+        return None
+    observer = Observer(
+        states=model.states,
+        inputs=model.inputs,
+        rows=np.array(model.rows, dtype=np.int64),
+        sensors=model.sensors,
+        A=A,
+        B=project @ model.B,
+        C=C,
+        gain=gain,
+        start=project @ scenario.estimate0[model.states],
+        initial=project @ model.initial_ellipsoid(initial_errors),
+        process=project * model.process_bound,
+        process_groups=model.state_groups,
+        measurement_bound=model.measurement_bound,
+        row_groups=model.row_groups,
+        process_root=process_root,
+        measurement_root=measurement_root,
+        error_root=error_root,
+    )
+    return observer if spectral_radius(observer.error.F) < STABLE_BELOW else None
+
+
+def corrected(prior_root: Floats, C: Floats, measurement_root: Floats) -> tuple[Floats, Floats]:
+    """The Kalman gain and the new covariance's root, by the square-root array algorithm."""
+    p, n = C.shape
+    before = np.zeros((p + n, measurement_root.shape[1] + prior_root.shape[1]))
+    before[:p] = np.hstack([measurement_root, C @ prior_root])
+    before[p:, measurement_root.shape[1] :] = prior_root
+    after = np.linalg.qr(before.T, mode="r")
+    gain = np.asarray(np.linalg.solve(after[:p, :p], after[:p, p:]).T, dtype=np.float64)
+    return gain, np.ascontiguousarray(after[p:, p:].T)
+
+
+def _covariances(scenario: Scenario, model: Subsystem) -> tuple[Floats, Floats]:
+    """As given, or those of noise uniform in each ball: δ²/(dimension + 2) on every axis."""
+    noise, outputs = scenario.noise, scenario.plant.outputs
+    process = [
+        noise.process_covariance.get(agent, np.eye(n) * noise.process[agent] ** 2 / (n + 2))
+        for agent, n in zip(model.agents, model.state_groups, strict=True)
+    ]
+    measurement = [
+        noise.measurement_covariance.get(
+            agent, np.eye(p) * noise.measurement[agent] ** 2 / (outputs.sizes[agent] + 2)
+        )
+        for agent, p in zip(model.sensors, model.row_groups, strict=True)
+    ]
+    # With no process noise the best gain is zero, and an initial error would stay for ever.
+    # So what is singular gets a stand-in, small beside the noise that is there.
+    strength = (model.C**2).sum(axis=1)
+    strength[strength == 0] = 1
+    referred = np.concatenate([np.diag(block) for block in measurement]) / strength
+    variances = np.concatenate([referred, *(np.diag(block) for block in process)])
+    least = variances[variances > 0].min() if variances.any() else 1.0
+    floors = np.split(1e-4 * least * strength, np.cumsum(model.row_groups)[:-1])
+    return (
+        along_diagonal([_definite(b, np.full(len(b), 1e-4 * least)) for b in process]),
+        along_diagonal([_definite(b, floor) for b, floor in zip(measurement, floors, strict=True)]),
+    )
+
+
+def _definite(covariance: Floats, floor: Floats) -> Floats:
+    deviation = np.sqrt(np.diag(covariance))
+    if deviation.all():
+        correlation = covariance / np.outer(deviation, deviation)
+        if np.count_nonzero(covariance) == len(floor) or np.linalg.eigvalsh(correlation)[0] > 1e-12:
+            return covariance
+    return covariance + np.diag(np.where(deviation > 0, 1e-10 * deviation**2, floor))

@@ -1,0 +1,151 @@
+"""`resilient`: a bank of observers, one for each set of normal agents that may be lying.
+
+Each agent takes a neighbourhood that reveals what it needs even without any α − 1 of its normal
+sensors. It filters that neighbourhood once for each set of at most ℓ of them, leaving that set out.
+The view that leaves out the attackers always fits its bounds; and any view that fits is close to the
+truth, because enough of its sensors are honest. See `resilient_bounds` for how close.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from math import comb
+
+from .._errors import InputError
+from .._model import Scenario
+from .._results import Progress, counted
+from .estimator import BankEstimator
+from .sensing import Rows
+from .workshop import Sight, Workshop
+
+MOST_VIEWS = 500
+"""For one agent."""
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    rows: Rows
+    suspects: tuple[int, ...]
+    """The normal agents among those to whom the rows belong."""
+    closed: bool
+    """It has every row that bears on it, so the security index speaks for it."""
+
+    def subsets(self, most: int) -> Iterator[tuple[int, ...]]:
+        """Of the suspects, smallest first."""
+        for size in range(min(most, len(self.suspects)) + 1):
+            yield from combinations(self.suspects, size)
+
+    def count(self, most: int) -> int:
+        return sum(
+            comb(len(self.suspects), size) for size in range(min(most, len(self.suspects)) + 1)
+        )
+
+    def sight(self, workshop: Workshop, agent: int, excluded: Sequence[int]) -> Sight | None:
+        rows = workshop.sensing.without(self.rows, set(excluded))
+        return workshop.stable_sight(agent, rows, observable=self.closed)
+
+
+@dataclass(frozen=True, eq=False)
+class Resilient(BankEstimator):
+    corrects: int
+    detects: int
+    workshop: Workshop
+    neighbourhoods: tuple[Neighbourhood, ...]
+    sights: tuple[Mapping[tuple[int, ...], Sight], ...]
+
+
+def design_resilient(
+    scenario: Scenario, secure: tuple[int, ...], index: float, progress: Progress
+) -> Resilient:
+    """`index` is a proven lower bound on the security index of the secure set."""
+    everyone = range(len(scenario.plant))
+    normal = set(everyone) - set(secure)
+    detects = int(min(index - 1, len(normal)))
+    corrects = _tolerated(scenario, index)
+    workshop = Workshop(scenario, usable=everyone, checked=normal)
+    notes: tuple[str, ...] = ()
+    neighbourhoods = []
+    for agent in everyone:
+        progress("Choosing neighbourhoods", agent / len(everyone))
+        neighbourhoods.append(around := _sturdy(workshop, agent, normal, detects))
+        if around.count(corrects) > MOST_VIEWS:
+            fitting = max(n for n in range(corrects) if around.count(n) <= MOST_VIEWS)
+            cost = (
+                f"correcting {counted(corrects, 'attacked agent')} takes {around.count(corrects):,} "
+                f"observers at {scenario.plant.names[agent]!r}, and the limit is {MOST_VIEWS}"
+            )
+            if scenario.estimator.kind is not None:
+                raise InputError(
+                    cost, field="estimator.tolerate", remedy=f"Set `tolerate: {fitting}`"
+                )
+            corrects, notes = fitting, (f"It corrects only {fitting}: {cost}.",)
+    sights: list[dict[tuple[int, ...], Sight]] = []
+    for agent, around in enumerate(neighbourhoods):
+        progress("Designing observers", agent / len(everyone))
+        sights.append({})
+        for excluded in around.subsets(corrects):
+            sight = around.sight(workshop, agent, excluded)
+            if sight is None:
+                raise workshop.too_faint(agent)
+            sights[agent][excluded] = sight
+    progress("Deriving thresholds", None)
+    banks = workshop.banks(sights, suspicious=True)
+    details = workshop, tuple(neighbourhoods), tuple(sights)
+    return Resilient(scenario, "resilient", notes, banks, corrects, detects, *details)
+
+
+def _tolerated(scenario: Scenario, index: float) -> int:
+    asked = scenario.estimator.tolerate
+    if index == float("inf"):
+        return 1 if asked is None else asked
+    most = (int(index) - 1) // 2
+    if asked is not None and asked > most:
+        raise InputError(
+            f"correcting {counted(asked, 'attacked agent')} needs a security index of "
+            f"{2 * asked + 1}, and this secure set gives {index}",
+            field="estimator.tolerate",
+            remedy=f"Set `tolerate: {most}`, or secure what `eigenguard plan --tolerate {asked}` names",
+        )
+    return most if asked is None else asked
+
+
+def _sturdy(workshop: Workshop, agent: int, normal: set[int], losses: int) -> Neighbourhood:
+    """The smallest neighbourhood that can lose any `losses` of its normal sensors."""
+    sensing, radius = workshop.sensing, workshop.scenario.estimator.radius or 1
+    for rows in sensing.neighbourhoods(agent, workshop.wanted(agent), radius):
+        suspects = tuple(sorted(normal.intersection(sensing.sensor_of[row] for row in rows)))
+        covered = workshop.wanted(agent) <= sensing.states_read(rows)
+        around = Neighbourhood(rows, suspects, covered and sensing.is_closed(rows))
+        if around.closed or _survives(workshop, agent, around, losses):
+            return around
+    raise workshop.too_faint(agent)
+
+
+def _survives(workshop: Workshop, agent: int, around: Neighbourhood, losses: int) -> bool:
+    """A loss that blinds the agent must include a member of every set that suffices; so find one
+    small such set and branch on its members. Gives up, saying no, if that search grows large."""
+
+    def sees(lost: frozenset[int]) -> bool:
+        return (
+            workshop.sight(agent, workshop.sensing.without(around.rows, lost), observable=False)
+            is not None
+        )
+
+    waiting, tried = [frozenset[int]()], 0
+    queued = set(waiting)
+    while waiting:
+        lost, tried = waiting.pop(), tried + 1
+        if tried > MOST_VIEWS or around.sight(workshop, agent, tuple(lost)) is None:
+            return False
+        if len(lost) == losses:
+            continue
+        spared = lost
+        for suspect in sorted(set(around.suspects) - lost, key=lambda s: -abs(s - agent)):
+            if sees(spared | {suspect}):
+                spared |= {suspect}
+            elif (branch := lost | {suspect}) not in queued:
+                queued.add(branch)
+                waiting.append(branch)
+    return True

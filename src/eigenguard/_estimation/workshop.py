@@ -1,0 +1,184 @@
+"""Builds agents' banks from choices of sensor rows, and designs each distinct observer once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._model import Floats, Scenario
+from .bank import Bank, Term, View
+from .impulse import Question, envelopes
+from .observer import Observer, kalman_observer
+from .sensing import Rows, Sensing
+from .subsystem import Quotient, Subsystem, initial_errors
+
+MOST_STATES = 1000
+"""In one observer; the Riccati equation and the bounds are dense in them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """What one group of connected rows tells an agent, as matrices on the part they see."""
+
+    model: Subsystem
+    seen: Quotient
+    readout: Floats | None
+    """Gives the agent's state, if it is among those read."""
+    check: Floats
+    """Gives this group's share of the agent's own outputs; no rows if they are not checked."""
+
+
+Sight = tuple[Piece, ...]
+
+
+class Workshop:
+    """Designs on the sensors of the `usable` agents; those of the `checked` are to be predicted."""
+
+    def __init__(self, scenario: Scenario, usable: Iterable[int], checked: Iterable[int]) -> None:
+        self.scenario, self.plant = scenario, scenario.plant
+        self.sensing = Sensing(scenario, usable)
+        self._checked = set(checked)
+        self._initial_errors = initial_errors(scenario)
+        self._models: dict[Rows, tuple[Subsystem, Quotient]] = {}
+        self._observers: dict[Quotient, Observer | None] = {}
+
+    def own_rows(self, agent: int) -> Rows:
+        return self.sensing.rows_of([agent]) if agent in self._checked else ()
+
+    def wanted(self, agent: int) -> set[int]:
+        """The agents whose states this one needs: itself, and those that its checked rows read."""
+        own = {agent} if self.plant.states.sizes[agent] else set()
+        return own | self.sensing.states_read(self.own_rows(agent))
+
+    def sight(self, agent: int, rows: Rows, *, observable: bool) -> Sight | None:
+        """How `rows` reveal what the agent needs, or None if they do not.
+
+        `observable` says that the security analysis has shown them to reveal all that they read.
+        """
+        wanted, pieces = self.wanted(agent), []
+        if not wanted <= self.sensing.states_read(rows):
+            return None
+        for component in self.sensing.components(rows):
+            if wanted.isdisjoint(self.sensing.states_read(component)):
+                continue
+            model, seen = self.model(component, observable=observable)
+            check = seen.express(self.sensing.dense(self.own_rows(agent), model.states.tolist()))
+            own = np.eye(len(model.A))[self.plant.states.owner[model.states] == agent]
+            readout = seen.express(own)
+            if check is None or readout is None:
+                return None
+            pieces.append(Piece(model, seen, readout if len(own) else None, check))
+        return tuple(pieces)
+
+    def model(self, component: Rows, *, observable: bool) -> tuple[Subsystem, Quotient]:
+        known = self._models.get(component)
+        if known and not (observable and len(known[1].project) < len(known[1].lift)):
+            return known
+        size = self.size(component)
+        if size > MOST_STATES:
+            raise InputError(
+                f"sensors tie {size:,} states into one filter, and the limit is {MOST_STATES:,}",
+                field="estimator.kind",
+                remedy="Use `local` with a small radius, and secure sensors spread over the network",
+            )
+        model = Subsystem.read_by(self.scenario, self.sensing, component)
+        whole = observable or self.sensing.is_closed(component)
+        seen = Quotient.whole(size) if whole else Quotient.seen_by(model.A, model.C)
+        self._models[component] = model, seen
+        return model, seen
+
+    def size(self, rows: Rows) -> int:
+        return int(self.plant.states.sizes[list(self.sensing.states_read(rows))].sum())
+
+    def observer(self, model: Subsystem, seen: Quotient) -> Observer | None:
+        if seen not in self._observers:
+            self._observers[seen] = kalman_observer(
+                self.scenario, model, seen, self._initial_errors
+            )
+        return self._observers[seen]
+
+    def stable_sight(self, agent: int, rows: Rows, *, observable: bool) -> Sight | None:
+        """As `sight`, but only if every piece has a working filter."""
+        sight = self.sight(agent, rows, observable=observable)
+        return (
+            sight if sight is None or all(self.observer(p.model, p.seen) for p in sight) else None
+        )
+
+    def observer_of(self, piece: Piece) -> Observer:
+        observer = self.observer(piece.model, piece.seen)
+        if observer is None:
+            raise self.too_faint(piece.model.agents[0])
+        return observer
+
+    def too_faint(self, agent: int) -> InputError:
+        return InputError(
+            f"the sensors see the states that {self.plant.names[agent]!r} needs too faintly "
+            "for a stable filter",
+            field="secure",
+            remedy="Secure an agent that measures them directly, or check the noise bounds",
+        )
+
+    def banks(
+        self,
+        sights: Sequence[Mapping[tuple[int, ...], Sight]],
+        *,
+        suspicious: bool = False,
+        shared: Sequence[Observer] = (),
+    ) -> tuple[Bank, ...]:
+        """Each agent's bank, from its sights by excluded set. All agents run the `shared` ones."""
+        pieces = [piece for own in sights for sight in own.values() for piece in sight]
+        innovations, envelope_of = self._envelopes(pieces)
+        common = tuple(shared), tuple(innovations[observer] for observer in shared)
+        common_positions = {observer: position for position, observer in enumerate(shared)}
+        banks = []
+        for agent, own in enumerate(sights):
+            positions = common_positions if shared else {}
+            views = tuple(
+                self._view(excluded, sight, positions, envelope_of)
+                for excluded, sight in own.items()
+            )
+            held = (
+                common if shared else (tuple(positions), tuple(innovations[o] for o in positions))
+            )
+            rows = np.array(self.sensing.rows_of([agent]), dtype=np.int64)
+            bound = float(self.scenario.noise.measurement[agent])
+            banks.append(Bank(agent, rows, bound, agent in self._checked, suspicious, *held, views))
+        return tuple(banks)
+
+    def _view(
+        self,
+        excluded: tuple[int, ...],
+        sight: Sight,
+        positions: dict[Observer, int],
+        envelope_of: Mapping[Piece, Floats],
+    ) -> View:
+        used = [positions.setdefault(self.observer_of(piece), len(positions)) for piece in sight]
+        placed = list(zip(used, sight, strict=True))
+        observer, readout = next(
+            ((at, p.readout) for at, p in placed if p.readout is not None), (None, np.zeros((0, 0)))
+        )
+        checks = tuple(Term(at, p.check, envelope_of[p]) for at, p in placed if p.check.any())
+        return View(excluded, observer, readout, checks, tuple(used))
+
+    def _envelopes(
+        self, pieces: Iterable[Piece]
+    ) -> tuple[dict[Observer, Floats], dict[Piece, Floats]]:
+        """For each observer's innovations, and for each piece's check."""
+        served: dict[Observer, list[Piece]] = defaultdict(list)
+        for piece in pieces:
+            served[self.observer_of(piece)].append(piece)
+        questions = [
+            Question(o.error, np.vstack([o.C @ o.A, *(piece.check for piece in its)]))
+            for o, its in served.items()
+        ]
+        innovations, checks = {}, {}
+        for (observer, its), envelope in zip(served.items(), envelopes(questions), strict=True):
+            ends = np.cumsum([len(observer.C), *(len(piece.check) for piece in its)])
+            first, *rest = np.split(envelope, ends[:-1], axis=1)
+            innovations[observer] = first + observer.fresh_noise()
+            checks.update(zip(its, rest, strict=True))
+        return innovations, checks

@@ -1,0 +1,79 @@
+"""The closed loop as a python-control system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._estimation import Controllers, design
+from .._model import Floats, Partition, Scenario
+from .._simulation import StackedLoop, World
+
+MOST_STATES = 4000
+
+
+class ClosedLoop(NamedTuple):
+    system: Any
+    """A discrete-time `control.StateSpace`."""
+    initial_state: Floats
+
+
+def closed_loop(scenario: Scenario) -> ClosedLoop:
+    """The plant, the estimators, the controllers and the reference, as one linear system.
+
+    Inputs, in order: the process noise w(k), the measurement noise v(k + 1), and the feed of the
+    reference, which is its desired input u*(k) unless it follows a trace. Outputs: the states, their
+    estimates and their references. Attacks are no input, since they do not reach these estimators.
+    """
+    try:
+        import control
+    except ImportError:
+        raise InputError(
+            "python-control is not installed", remedy="Install eigenguard with the `interop` extra"
+        ) from None
+
+    designed = design(scenario)
+    plant, running = scenario.plant, designed.estimator.filter()
+    n = plant.states.total
+    if not running.linear:
+        raise InputError(
+            f"the {designed.estimator.kind} estimator is not linear",
+            field="estimator.kind",
+            remedy="Use `kalman`, `local` or `consensus`, with full protection",
+        )
+    if (size := 2 * n + len(running.state)) > MOST_STATES:
+        raise InputError(
+            f"python-control's systems are dense, and this one has {size:,} states",
+            remedy=f"Export a model with at most {MOST_STATES:,}",
+        )
+    loop = StackedLoop.of(World(designed), running, Controllers(designed.controllers))
+    x, z, desired = (np.eye(size)[loop.parts[part]] for part in range(3))
+
+    def names(prefix: str, partition: Partition, label: Callable[[int], str]) -> list[str]:
+        entries = enumerate(partition.owner.tolist())
+        # python-control reserves the dot for the signals of subsystems.
+        return [f"{prefix}{plant.names[a]}_{label(e)}".replace(".", "_") for e, a in entries]
+
+    states = (plant.states, plant.state_label)
+    inputs = [
+        *names("w_", *states),
+        *names("v_", plant.outputs, plant.output_label),
+        *names("feed_", plant.inputs, plant.input_label),
+    ]
+    outputs = [
+        name for prefix in ("", "estimate_", "reference_") for name in names(prefix, *states)
+    ]
+    C = np.vstack([x, running.estimates(z), desired])
+    system = control.ss(
+        loop.A, loop.B, C, 0, plant.dt or True, inputs=_distinct(inputs), outputs=_distinct(outputs)
+    )
+    return ClosedLoop(system, loop.start)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) == len(names):
+        return names
+    return [f"{name}_{number}" for number, name in enumerate(names)]

@@ -1,0 +1,95 @@
+"""Running all agents against the simulated plant, in one process."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._estimation import Controllers, Design, Filter, Findings, exceeding, reported
+from .._model import Ints
+from .._results import Progress, silent
+from .history import Stretch
+from .recorder import Recorder, Sink
+from .result import Simulation
+from .stacked import StackedLoop
+from .world import RUNAWAY, World
+
+_MOST_STACKED = 250
+"""Beyond this many states, one dense product a step costs more than the sparse steps."""
+_STRETCH_ENTRIES = 2**17
+
+
+def simulate_design(
+    design: Design, *, sink: Sink | None = None, progress: Progress = silent
+) -> Simulation:
+    """`sink` is handed every step; the result keeps only a sample of a long or large run."""
+    world, running = World(design), design.estimator.filter()
+    control, recorder = Controllers(design.controllers), Recorder(design, world, sink)
+    steps = design.scenario.simulation.steps
+    small = 2 * len(world.state) + len(running.state) <= _MOST_STACKED
+    run = _stacked if running.linear and small else _stepwise
+    length = max(1, min(_STRETCH_ENTRIES // sum(world.C.shape), 1024))
+    batches = (np.arange(k, min(k + length, steps + 1)) for k in range(1, steps + 1, length))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for stretch in run(design, world, running, control, recorder.findings, batches):
+            if not recorder.record(stretch):
+                break
+            progress("Simulating", stretch.steps[-1] / steps)
+    return recorder.result()
+
+
+def _stepwise(
+    design: Design,
+    world: World,
+    running: Filter,
+    control: Controllers,
+    findings: Findings,
+    batches: Iterator[Ints],
+) -> Iterator[Stretch]:
+    desired, feed = control.start, control.feed(np.array([0]))[0]
+    u = control.command(desired, running.estimates(running.state), feed)
+    for steps in batches:
+        rows = []
+        for step, next_feed in zip(steps.tolist(), control.feed(steps), strict=True):
+            y = world.advance(u)
+            reading = running.step(u[running.inputs], reported(y[running.outputs]))
+            desired, feed = control.advance(desired, feed), next_feed
+            u = control.command(desired, reading.estimates, feed)
+            findings.note(step, reading.verdict)
+            x = world.state
+            rows.append(
+                (x, reading.estimates, desired, u, y, reading.residuals, reading.thresholds)
+            )
+            if not np.abs(x).max() < RUNAWAY:
+                break
+        yield Stretch(steps[: len(rows)], *map(np.array, zip(*rows, strict=True)))
+
+
+def _stacked(
+    design: Design,
+    world: World,
+    running: Filter,
+    control: Controllers,
+    findings: Findings,
+    batches: Iterator[Ints],
+) -> Iterator[Stretch]:
+    loop = StackedLoop.of(world, running, control)
+    state, n = loop.start, len(world.state)
+    sensor_of_row = design.scenario.plant.outputs.owner
+    for steps in batches:
+        noise, feed = world.noise.draw(len(steps)), control.feed(np.append(steps[0] - 1, steps))
+        states = loop.run(state, np.hstack([noise, feed[:-1]]))
+        state, columns = states[-1], np.ascontiguousarray(states.T)
+        x, z, desired = (columns[loop.parts[part]] for part in range(3))
+        estimates = running.estimates(z)
+        u = control.command(desired, estimates, feed[1:].T)
+        y = world.attackers.falsify(steps, (world.C @ x).T + noise[:, n:], noise[:, :n])
+        thresholds = running.thresholds(steps, z).T
+        residuals = np.where(np.isnan(thresholds), np.nan, reported(y) - running.predictions(z).T)
+        over = np.abs(residuals) > thresholds
+        for row in np.unique(over.argmax(axis=0)[over.any(axis=0)]):
+            findings.note(
+                int(steps[row]), exceeding(residuals[row], thresholds[row], sensor_of_row)
+            )
+        yield Stretch(steps, x.T, estimates.T, desired.T, u.T, y, residuals, thresholds)

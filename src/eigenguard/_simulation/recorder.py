@@ -1,0 +1,124 @@
+"""Reducing a run to its figures as it goes, in memory that does not grow with its length."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._estimation import Controllers, Design, Findings
+from .history import Sampler, Stretch
+from .result import Gap, Simulation, TailError, Traffic
+from .world import RUNAWAY, World
+
+Sink = Callable[[Stretch], None]
+_PERIODS = 6
+
+
+class Recorder:
+    """Records step 0 itself. Tell `findings` each verdict before the stretch that holds it."""
+
+    def __init__(self, design: Design, world: World, sink: Sink | None = None) -> None:
+        self._design, self._world, self._sink = design, world, sink
+        scenario = design.scenario
+        plant = scenario.plant
+        self.findings = Findings(design)
+        self._sampler = Sampler[Stretch]()
+        self._steps = scenario.simulation.steps
+        self._tail = max(self._steps // 3, 1)
+        self._stateful = np.count_nonzero(plant.states.sizes)
+        # Each has one entry for the estimation error and one for the control error.
+        self._tail_sums, self._tail_maxima = np.zeros(2), np.zeros(2)
+        self._agent_maxima, self._period_sums = np.zeros((2, len(plant))), np.zeros((2, _PERIODS))
+        convoy = scenario.convoy
+        self._positions = convoy.positions(plant) if convoy and len(convoy.order) > 1 else None
+        self._gap: Gap | None = None
+        self._runaway: int | None = None
+
+        control, zero = Controllers(design.controllers), np.array([0])
+        u = control.command(control.start, scenario.estimate0, control.feed(zero)[0])
+        unmeasured = np.full(plant.outputs.total, np.nan)
+        first = scenario.x0, scenario.estimate0, control.start, u, *[unmeasured] * 3
+        self._keep(Stretch(zero, *(row[None] for row in first)))
+
+    def record(self, stretch: Stretch) -> bool:
+        """False once the run has run away; the rest is then dropped."""
+        sizes = np.maximum(
+            np.abs(stretch.states).max(axis=1), np.abs(stretch.estimates).max(axis=1)
+        )
+        if not (sane := sizes < RUNAWAY).all():
+            self._runaway = int(stretch.steps[sane.argmin()])
+            stretch = stretch.rows(slice(int(sane.argmin())))
+        if len(stretch.steps):
+            self.findings.measure(stretch.residuals, stretch.thresholds)
+            self._add_errors(stretch)
+            self._keep(stretch)
+        return self._runaway is None
+
+    def _add_errors(self, stretch: Stretch) -> None:
+        states, tail = self._design.scenario.plant.states, stretch.steps > self._steps - self._tail
+        period = (stretch.steps - 1) * _PERIODS // self._steps
+        for which, signal in enumerate((stretch.estimates, stretch.references)):
+            norms = states.norms(signal - stretch.states)
+            means = norms.sum(axis=1) / self._stateful
+            self._period_sums[which] += np.bincount(period, means, _PERIODS)
+            if tail.any():
+                self._tail_sums[which] += means[tail].sum()
+                self._tail_maxima[which] = max(self._tail_maxima[which], means[tail].max())
+                self._agent_maxima[which] = np.maximum(
+                    self._agent_maxima[which], norms[tail].max(axis=0)
+                )
+
+    def _keep(self, stretch: Stretch) -> None:
+        self._sampler.add(stretch)
+        if self._sink:
+            self._sink(stretch)
+        if (convoy := self._design.scenario.convoy) and self._positions is not None:
+            gaps = -np.diff(stretch.states[:, self._positions], axis=1)
+            row, pair = np.unravel_index(gaps.argmin(), gaps.shape)
+            if self._gap is None or gaps[row, pair] < self._gap.gap:
+                gap, between = float(gaps[row, pair]), (convoy.order[pair], convoy.order[pair + 1])
+                self._gap = Gap(gap, int(stretch.steps[row]), between, gap <= convoy.clearance)
+
+    def _keeps_growing(self) -> bool:
+        """An error rose by a tenth in each of the last three sixths, to far above the noise."""
+        scenario = self._design.scenario
+        noise = max(scenario.noise.process.max(), scenario.noise.measurement.max())
+        floor = 100 * noise + 1e-6 * np.abs(self._sampler.last.states).max()
+        means = self._period_sums[: 1 + bool(scenario.plant.inputs.total)] * _PERIODS / self._steps
+        rising = (means[:, -3:] > 1.1 * means[:, -4:-1]).all(axis=1) & (means[:, -1] > floor)
+        return self._steps >= 50 * _PERIODS and bool(rising.any())
+
+    def _tail_error(self, which: int) -> TailError:
+        plant, lost = self._design.scenario.plant, 0.0 if self._runaway is None else np.inf
+        maxima = (self._agent_maxima[which] + lost).tolist()
+        return TailError(
+            tail_mean=float(self._tail_sums[which] / self._tail + lost),
+            tail_max=float(self._tail_maxima[which] + lost),
+            by_agent={
+                plant.names[a]: maxima[a] for a in np.flatnonzero(plant.states.sizes).tolist()
+            },
+        )
+
+    def result(self) -> Simulation:
+        design, last, attackers = self._design, self._sampler.last, self._world.attackers
+        plant, sent = design.scenario.plant, design.bytes_sent
+        return Simulation(
+            estimator=design.estimator.kind,
+            reason=design.reason,
+            secure=design.secure,
+            attacked=plant.named(attackers.agents),
+            steps=int(last.steps[0]),
+            seed=design.scenario.simulation.seed,
+            diverged=self._runaway is not None or self._keeps_growing(),
+            stopped_at=self._runaway,
+            final_state=plant.by_agent(plant.states, last.states[0]),
+            final_estimate=plant.by_agent(plant.states, last.estimates[0]),
+            estimation_error=self._tail_error(0),
+            control_error=self._tail_error(1),
+            detection=self.findings.result(),
+            traffic=Traffic(design.estimator.rounds_per_step, int(sent.max()), float(sent.mean())),
+            smallest_gap=self._gap,
+            trajectories=self._sampler.sample(),
+            notes=(*design.estimator.notes, *attackers.notes),
+        )
