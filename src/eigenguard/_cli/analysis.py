@@ -1,0 +1,116 @@
+"""`index`, `plan` and `frontier`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Literal
+
+from typer import Option
+
+from . import options
+from .loading import Overrides, opened
+from .terminal import progress_shown, require_index, show
+
+
+def index(
+    file: options.ScenarioFile,
+    secure: options.Secure = None,
+    per_agent: Annotated[
+        bool, Option("--per-agent", help="Also the smallest attack that changes each agent.")
+    ] = False,
+    required: options.RequireIndex = None,
+    time_limit: options.TimeLimit = None,
+    tolerance: options.Tolerance = None,
+    meters: options.Meters = None,
+    zero_injection: options.ZeroInjection = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find the fewest agents that an attacker must take to go unseen."""
+    from .._security import security_index
+
+    overrides = Overrides(meters, zero_injection, tolerance, secure)
+    with opened(file, overrides) as scenario, progress_shown() as progress:
+        found = security_index(
+            scenario, per_agent=per_agent, time_limit=seconds(time_limit), progress=progress
+        )
+    table = _per_agent_table(found.per_agent, found.per_agent_unproven) if found.per_agent else ()
+    show(found, as_json, scenario.warnings, table)
+    require_index(required, found.index, found.index == found.upper_bound, found.fragile)
+
+
+def plan(
+    file: options.ScenarioFile,
+    budget: options.Budget = None,
+    target_index: Annotated[
+        float | None,
+        Option(
+            metavar="T",
+            callback=options.whole_or_inf,
+            help="Find the cheapest plan with at least this index, whatever the file's budget.",
+        ),
+    ] = None,
+    tolerate: Annotated[
+        int | None,
+        Option(metavar="L", help="Find the cheapest plan that corrects L attacked agents."),
+    ] = None,
+    method: Annotated[
+        Literal["exact", "brute-force", "greedy"],
+        Option(metavar="NAME", help="exact, or the paper's brute-force or greedy."),
+    ] = "exact",
+    seed_size: Annotated[
+        int | None, Option(metavar="N", help="The largest set that greedy starts from.")
+    ] = None,
+    required: options.RequireIndex = None,
+    time_limit: options.TimeLimit = None,
+    tolerance: options.Tolerance = None,
+    meters: options.Meters = None,
+    zero_injection: options.ZeroInjection = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Choose the agents to secure: the highest index within the budget, at the least cost."""
+    from .. import _planning
+
+    overrides = Overrides(meters, zero_injection, tolerance, budget=budget)
+    with opened(file, overrides) as scenario, progress_shown() as progress:
+        best = _planning.plan(
+            scenario,
+            budget=budget,
+            method=method,
+            target_index=target_index,
+            tolerate=tolerate,
+            seed_size=seed_size,
+            time_limit=seconds(time_limit),
+            progress=progress,
+        )
+    show(best, as_json, scenario.warnings)
+    require_index(required, best.index, best.proven, best.fragile)
+
+
+def frontier(
+    file: options.ScenarioFile,
+    time_limit: options.TimeLimit = None,
+    tolerance: options.Tolerance = None,
+    meters: options.Meters = None,
+    zero_injection: options.ZeroInjection = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """List what each step of the index costs, and how many attackers it detects and corrects."""
+    from .. import _planning
+
+    overrides = Overrides(meters, zero_injection, tolerance)
+    with opened(file, overrides) as scenario, progress_shown() as progress:
+        found = _planning.frontier(scenario, time_limit=seconds(time_limit), progress=progress)
+    show(found, as_json, scenario.warnings)
+
+
+def seconds(time_limit: float | None) -> float:
+    from .._security import DEFAULT_TIME_LIMIT
+
+    return DEFAULT_TIME_LIMIT if time_limit is None else time_limit
+
+
+def _per_agent_table(lower: Mapping[str, float], upper: Mapping[str, float]) -> Iterator[str]:
+    """The weakest agents first."""
+    yield ""
+    yield f"{'Index':>9}  Agent"
+    for name in sorted(lower, key=lower.__getitem__):
+        span = f"{lower[name]} to {upper[name]}" if name in upper else str(lower[name])
+        yield f"{span:>9}  {name}"

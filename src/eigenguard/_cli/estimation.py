@@ -1,0 +1,73 @@
+"""`certify`, `simulate` and `detect`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from . import options
+from .loading import Overrides, opened
+from .terminal import progress_shown, show
+
+
+def certify(
+    file: options.ScenarioFile,
+    secure: options.Secure = None,
+    budget: options.Budget = None,
+    estimator: options.Estimator = None,
+    tolerance: options.Tolerance = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Design the estimator and controllers, and bound their errors in the worst case."""
+    from .. import _estimation
+
+    overrides = Overrides(tolerance=tolerance, secure=secure, budget=budget, estimator=estimator)
+    with opened(file, overrides) as scenario, progress_shown() as progress:
+        certificate = _estimation.certify(scenario, progress=progress)
+    show(certificate, as_json, scenario.warnings)
+
+
+def simulate(
+    file: options.ScenarioFile,
+    out: options.Out = None,
+    secure: options.Secure = None,
+    budget: options.Budget = None,
+    estimator: options.Estimator = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    noise: options.Noise = None,
+    tolerance: options.Tolerance = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run the closed loop under the scenario's noise and attacks."""
+    from .. import _jobs
+
+    overrides = Overrides(None, False, tolerance, secure, budget, estimator, steps, seed, noise)
+    with opened(file, overrides) as scenario, progress_shown() as progress:
+        run = _jobs.simulate(scenario, out=out, progress=progress)
+    show(run, as_json, scenario.warnings, written_to(out))
+
+
+def detect(
+    file: options.ScenarioFile,
+    log: Annotated[
+        Path, Argument(metavar="LOG", readable=False, help="Measurements and inputs, as CSV.")
+    ],
+    out: options.Out = None,
+    secure: options.Secure = None,
+    budget: options.Budget = None,
+    estimator: options.Estimator = None,
+    tolerance: options.Tolerance = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Estimate the state from a recorded log, and name the attacked agents."""
+    from .. import _jobs
+
+    overrides = Overrides(tolerance=tolerance, secure=secure, budget=budget, estimator=estimator)
+    with opened(file, overrides) as scenario, progress_shown() as progress:
+        analysis = _jobs.detect(scenario, log, out=out, progress=progress)
+    show(analysis, as_json, scenario.warnings, written_to(out))
+
+
+def written_to(out: Path | None) -> list[str]:
+    return [] if out is None else [f"The files are in {out}."]

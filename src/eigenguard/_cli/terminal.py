@@ -1,0 +1,105 @@
+"""Answers go to standard output and all else to standard error. Users' text is never markup."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import typer
+
+from .._output import printable
+from .._results import Progress, Result, silent
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+BAD_INPUT = 2
+UNMET = 3
+_CLOSED_PIPE = 141
+
+
+def write(text: str) -> None:
+    """Write to standard output as it is, and end quietly if nobody reads it any more."""
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more as it exits, and would complain then.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit(_CLOSED_PIPE) from None
+
+
+def say(lines: Iterable[str]) -> None:
+    """Print lines of plain text; on a terminal they are wrapped, and the first is bold."""
+    first, *rest = map(printable, lines)
+    if not sys.stdout.isatty():
+        write("\n".join([first, *rest, ""]))
+        return
+    console = _console(stderr=False)
+    console.print(first, style="bold")
+    for line in rest:
+        console.print(line)
+
+
+def show(
+    result: Result, as_json: bool, warnings: Sequence[str] = (), more: Iterable[str] = ()
+) -> None:
+    """Print an answer. `warnings` join its JSON, and the lines of `more` follow its words."""
+    if as_json:
+        write(json.dumps(result.to_dict() | {"warnings": list(warnings)}, allow_nan=False) + "\n")
+    else:
+        say([*str(result).split("\n"), *more])
+
+
+def tell(label: str, message: str) -> None:
+    """One labelled line on standard error."""
+    styled = typer.style(f"{label}:", fg="yellow" if label == "Warning" else "red", bold=True)
+    coloured = sys.stderr.isatty() and not os.environ.get("NO_COLOR")
+    typer.echo(f"{styled} {printable(message)}", err=True, color=coloured)
+
+
+@contextmanager
+def progress_shown() -> Iterator[Progress]:
+    """A status line that vanishes afterwards, and only where standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield silent
+        return
+    from rich import progress as bars
+
+    with bars.Progress(
+        bars.SpinnerColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        console=_console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    ) as display:
+        task = display.add_task("Working", total=None)
+
+        def progress(status: str, fraction: float | None) -> None:
+            done = "" if fraction is None else f" ({fraction:.0%})"
+            display.update(task, description=printable(status) + done)
+
+        yield progress
+
+
+def require_index(required: float | None, index: float, proven: bool, fragile: bool) -> None:
+    """End with `UNMET` unless `index`, a proven lower bound, surely reaches `required`."""
+    if not required or (index >= required and not fragile):
+        return
+    if index >= required:
+        found = f"{index} is fragile; --tolerance says how accurate the model is"
+    else:
+        found = f"it is {index}" if proven else f"only {index} is proven so far"
+    tell("Not met", f"index {required} is required, and {found}.")
+    raise typer.Exit(UNMET)
+
+
+def _console(stderr: bool) -> Console:
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
