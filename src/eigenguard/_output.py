@@ -32,12 +32,13 @@ def write_file(
     """Write all of `data` or nothing. Text is UTF-8, and `mode` holds from the first byte."""
     target = Path(path)
     with _writing(target):
-        if target.is_dir() or (os.path.lexists(target) and not overwrite):
+        if os.path.lexists(target) and not (overwrite and target.is_file()):
             raise InputError(
                 "this already exists",
                 file=str(target),
                 remedy="Choose another name, or remove it first",
             )
+        target = target.resolve()
         with tempfile.TemporaryDirectory(prefix=".eigenguard-", dir=target.parent) as stage:
             staged = Path(stage, "file")
             _create(staged, data, mode)

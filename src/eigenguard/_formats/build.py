@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from .matrices import Matrices
 from .options import with_options
 from .schema import Document, given
 from .shorthands import grid_scenario, platoon_scenario
+from .stored_plant import stored_step
 from .validation import agent_field, validate
 
 
@@ -36,7 +39,8 @@ def build(mapping: Mapping[str, Any], folder: Path, default_name: str | None) ->
         if document.A is not None:
             entries = coupled_entries(document, entries, matrices)
         plant = build_plant(entries, matrices)
-        base = bare_scenario(replace(plant, continuous=bool(document.continuous), dt=document.dt))
+        plant = replace(plant, continuous=bool(document.continuous), dt=document.dt)
+        base = bare_scenario(plant).replace(warnings=_time_base_warnings(plant, entries, matrices))
         numbered = list(enumerate(entries))
 
     conditions = Conditions(_with_known(base, document, matrices), matrices)
@@ -92,6 +96,22 @@ def _entries(document: Document) -> list[Entry]:
             )
         entries[agent.name] = Entry(agent, agent_field(agent.name))
     return list(entries.values())
+
+
+def _time_base_warnings(
+    plant: Plant, entries: Sequence[Entry], matrices: Matrices
+) -> tuple[str, ...]:
+    """The scenario decides the time base, but a file's own Ts may say otherwise."""
+    for entry in entries:
+        step = stored_step(partial(matrices.beside, entry.agent.A))
+        if step is None:
+            continue
+        if (step == 0) != plant.continuous or (
+            step > 0 and not math.isclose(step, plant.dt or step)
+        ):
+            stored = "continuous time" if step == 0 else f"discrete time with Ts = {step:g}"
+            return (f"The file of {entry.field('A')} says {stored}; check `continuous` and `dt`.",)
+    return ()
 
 
 def _shorthand(document: Document, matrices: Matrices) -> Scenario:

@@ -24,6 +24,8 @@ _SECONDS = {
 }
 _UNIX_FROM = 1e8
 """Three years: a larger number of seconds is a date."""
+_UNIX_UNTIL = 1e11
+"""The year 5138: a larger Unix time counts milli-, micro- or nanoseconds."""
 _CLOCK_TIME = re.compile(r"(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?)")
 
 
@@ -47,14 +49,15 @@ class Clock:
         self._unit = _unit(headings[column]) or 1.0
         self._origin: float | None = None
         self._first_date: datetime | None = None
+        self._first_day = ""
 
     def seconds(self, row: Row) -> float:
         cell = row.cells[self._column].strip() if self._column < len(row.cells) else ""
-        if is_number(cell):
+        numeric = is_number(cell)
+        if numeric:
             seconds = self._table.number(row, self._column, self._headings) * self._unit
-            absolute = seconds > _UNIX_FROM
         else:
-            seconds, absolute = self._dated(cell), True
+            seconds = self._dated(cell)
         if not math.isfinite(seconds):
             raise InputError(
                 f"{cell[:60]!r} is not a time",
@@ -63,7 +66,9 @@ class Clock:
                 remedy="Give seconds, or a timestamp such as 2025-01-31 14:05:00.25",
             )
         if self._origin is None:
-            self._origin = seconds if absolute else 0.0
+            while seconds > _UNIX_UNTIL:
+                seconds, self._unit = seconds / 1000, self._unit / 1000
+            self._origin = seconds if seconds > _UNIX_FROM or not numeric else 0.0
         return seconds - self._origin
 
     def _dated(self, cell: str) -> float:
@@ -73,7 +78,14 @@ class Clock:
         try:
             date = datetime.fromisoformat(cell)
         except ValueError:
-            return math.nan
+            return self._within_first_day(cell)
         date = date if date.tzinfo else date.replace(tzinfo=UTC)
         self._first_date = self._first_date or date
         return (date - self._first_date).total_seconds()
+
+    def _within_first_day(self, cell: str) -> float:
+        """A date such as 01/02/2025 is ambiguous, but need not be understood while it lasts."""
+        day, _, time = cell.rpartition(" ")
+        self._first_day = self._first_day or day
+        same_day = day and day == self._first_day and _CLOCK_TIME.fullmatch(time)
+        return self._dated(time) if same_day else math.nan

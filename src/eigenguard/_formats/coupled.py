@@ -55,7 +55,8 @@ def coupled_entries(
             update=process if owns else dict.fromkeys(process)
         )
         changes = values if owns else dict.fromkeys(values)
-        agent = entry.agent.model_copy(update=changes | {"noise": noise})
+        feedthrough = document.D if entry.agent.D is None else entry.agent.D
+        agent = entry.agent.model_copy(update=changes | {"noise": noise, "D": feedthrough})
         return Entry(agent, entry.prefix, {**(entry.elsewhere or {}), **(fields if owns else {})})
 
     return [rewritten(entry) for entry in entries]

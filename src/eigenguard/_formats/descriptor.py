@@ -44,9 +44,12 @@ def explicit_form(
             field=field,
             remedy="Eliminate the algebraic states first; in MATLAB, `ss(sys, 'explicit')`",
         )
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         solved = np.linalg.solve(scaled, np.hstack([dense(a, field), dense(b, field)]) / rows)
-    return checked(solved[:, :size], field), solved[:, size:]
+        # An entry that is all rounding would pose as a coupling that makes a state observable.
+        spread = np.abs(np.linalg.inv(scaled)) @ np.abs(scaled) @ np.abs(solved)
+        solved[np.abs(solved) < 4 * size * np.finfo(np.float64).eps * spread] = 0
+    return checked(solved[:, :size], field), checked(solved[:, size:], field)
 
 
 def check_no_feedthrough(d: object, sensors: Any, field: str, matrices: Matrices) -> None:

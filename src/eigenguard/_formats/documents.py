@@ -11,7 +11,7 @@ from typing import Any
 from .._errors import InputError
 from . import limits
 from .fields import as_name
-from .text import read_text, reading
+from .text import is_code_page, read_text, reading
 
 
 def parse_file(path: Path) -> dict[str, Any]:
@@ -24,6 +24,9 @@ def parse_file(path: Path) -> dict[str, Any]:
                 "the file is empty" if document is None else "this is not a scenario",
                 remedy="Give keys such as `agents:`; `eigenguard example platoon` writes a starter",
             )
+        if not text.isascii() and is_code_page(path) and not repr(document).isascii():
+            warning = f"{path.name} is read as Windows-1252. If names look wrong, save it as UTF-8."
+            document.setdefault("warnings", [warning])
     return document
 
 

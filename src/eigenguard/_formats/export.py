@@ -21,8 +21,8 @@ from .._results import plain
 _SMALL = 64
 """A matrix with at most this many cells is written out in full, however sparse."""
 _MOST_BLOCKS = 8
-_UNPRINTABLE = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
-"""What JSON allows in a string and YAML does not."""
+_UNPRINTABLE = re.compile("[\x7f-\xa0\u2028\u2029\ufeff\ufffe\uffff]")
+"""What JSON allows in a string and our YAML would refuse or change."""
 
 
 def to_dict(scenario: Scenario) -> dict[str, Any]:

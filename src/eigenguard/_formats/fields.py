@@ -70,13 +70,14 @@ def optional(description: str) -> Any:
     return Field(None, description=description)
 
 
-def shorthand(key: str) -> BeforeValidator:
+def shorthand(section: type[Section], key: str) -> BeforeValidator:
     """Lets a lone value stand for a section with just that key."""
 
     def expand(value: object) -> object:
         return {key: value} if isinstance(value, str | Real | PathLike) else value
 
-    return BeforeValidator(expand, json_schema_input_type=Any)
+    lone: Any = section.model_fields[key].annotation
+    return BeforeValidator(expand, json_schema_input_type=section | lone)
 
 
 def _text(value: object) -> object:
@@ -142,8 +143,11 @@ def _kind_or_signal(value: object, check: Callable[[object], object]) -> object:
 _TEXT = WithJsonSchema({"type": ["string", "number"]})
 Text = Annotated[str, BeforeValidator(_text), _TEXT]
 Name = Annotated[str, BeforeValidator(_name), _TEXT]
-Names = Annotated[list[Name], BeforeValidator(_listed)]
-Labels = Annotated[list[Annotated[str, BeforeValidator(_label), _TEXT]], BeforeValidator(_listed)]
+Names = Annotated[list[Name], BeforeValidator(_listed, json_schema_input_type=list[Name] | Name)]
+_Label = Annotated[str, BeforeValidator(_label), _TEXT]
+Labels = Annotated[
+    list[_Label], BeforeValidator(_listed, json_schema_input_type=list[_Label] | str)
+]
 Links = Annotated[
     list[Annotated[tuple[Name, Name], BeforeValidator(_pair)]], BeforeValidator(_pairs)
 ]

@@ -33,7 +33,8 @@ def read_log(path: str | os.PathLike[str], plant: Plant) -> Iterator[tuple[int, 
         headings[0] = headings[0].lstrip("#% ")
         try:
             steps = _Steps(table, headings, plant.dt)
-            columns = find_columns(headings, plant)
+            signals = ["" if n == steps.column else heading for n, heading in enumerate(headings)]
+            columns = find_columns(signals, plant)
         except InputError as error:
             error.line = header.line
             raise
@@ -93,8 +94,8 @@ class _Steps:
         self._table, self._headings, self._dt = table, headings, dt or math.nan
         counters = [n for n, heading in enumerate(headings) if _is_step(heading)]
         times = [n for n, heading in enumerate(headings) if is_time(heading)]
-        self._column = (counters or times)[0]
-        self._clock = None if counters else Clock(table, self._column, headings)
+        self.column = (counters or times)[0]
+        self._clock = None if counters else Clock(table, self.column, headings)
         if self._clock and dt is None:
             remedy = "Add a `step` column to the log, or `dt` to the scenario"
             raise InputError("times cannot be turned into steps without `dt`", remedy=remedy)
@@ -106,13 +107,13 @@ class _Steps:
                 f"Give times that are whole multiples of dt = {self._dt:g} s, or a `step` column"
             )
         else:
-            steps, slack = self._table.number(row, self._column, self._headings), 0
+            steps, slack = self._table.number(row, self.column, self._headings), 0
             remedy = f"Give a whole number from 0 to {MAX_STEPS:,}"
         if not -slack <= steps <= MAX_STEPS or abs(steps - round(steps)) > slack:
             raise InputError(
-                f"{row.cells[self._column].strip()[:60]!r} is not a step of the run",
+                f"{row.cells[self.column].strip()[:60]!r} is not a step of the run",
                 line=row.line,
-                field=f"column {self._headings[self._column]}",
+                field=f"column {self._headings[self.column]}",
                 remedy=remedy,
             )
         return round(steps)

@@ -79,7 +79,7 @@ def _classic_members(key: str, value: Any, depth: int) -> _Found:
         # Older SciPy files an object under "None" and keeps its name inside.
         yield (value[0][0].decode() if key == "None" else key), None
     elif type(value).__name__ == "MatlabFunction" or not isinstance(value, np.ndarray):
-        return
+        yield key, lambda: np.array("not numbers")
     elif value.dtype.names:
         for number, record in enumerate(value.ravel(order="F"), 1):
             prefix = key if value.size == 1 else f"{key}({number})"
@@ -149,7 +149,7 @@ def _hdf5_matrix(path: Path, location: str) -> object:
         if node.attrs.get("MATLAB_empty"):
             return np.zeros((0, 0))
         if _matlab_class(node) == "char":
-            return np.array("text")
+            return np.array("not numbers")
         # HDF5 lists the dimensions of MATLAB's column-major arrays in reverse.
         return _stored(node).T
 

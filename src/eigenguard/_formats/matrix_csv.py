@@ -13,16 +13,16 @@ from .._model import Floats
 from .tables import Row, Table, is_missing, is_number, open_table
 from .variables import MatrixFile
 
+_SPOILT = re.compile(r"^[-+(#]|^\d|\d[.,]\d")
+
 
 def open_csv(path: Path) -> MatrixFile:
     with open_table(path) as table:
         rows = [row for row in table.rows if not row.is_comment]
-        start = next((n for n, row in enumerate(rows) if not row.is_text), None)
-        if start is None:
-            raise InputError("there are no numbers", remedy="Give one matrix row a line")
+        start = _first_data_row(rows)
         header, rows = rows[start - 1] if start else None, rows[start:]
-        if len(rows) > 1 and not rows[0].cells[0].strip() and _counts(rows[0].cells[1:]):
-            header, rows = (rows[0], rows[1:]) if rows[1].cells[0].strip() else (header, rows)
+        if _numbers_the_columns(rows):
+            header, rows = rows[0], rows[1:]
         columns = range(_label_columns(header, rows), rows[0].width)
         matrix = np.array([_numbers(table, row, columns) for row in rows])
     warnings = []
@@ -34,10 +34,26 @@ def open_csv(path: Path) -> MatrixFile:
     return MatrixFile(path, {"": lambda: matrix}, warnings=tuple(warnings))
 
 
+def _first_data_row(rows: Sequence[Row]) -> int:
+    """A row of spoilt numbers, such as `n/a` or `1.5 V`, is data to refuse and not a title."""
+    start = next((n for n, row in enumerate(rows) if not row.is_text), None)
+    if start is None:
+        raise InputError("there are no numbers", remedy="Give one matrix row a line")
+    above = rows[start - 1].cells[: rows[start - 1].width] if start else []
+    spoilt = all(is_missing(cell) or _SPOILT.search(cell.strip()) for cell in above)
+    return start - (spoilt and len(above) == rows[start].width)
+
+
 def _counts(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
     """Whether these number rows or columns, as pandas and R do."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     return any(filled == [str(start + n) for n in range(len(filled))] for start in starts)
+
+
+def _numbers_the_columns(rows: Sequence[Row]) -> bool:
+    """Whether the first row is an empty corner and column numbers, above labelled rows."""
+    corner, *rest = rows[0].cells
+    return len(rows) > 1 and not corner.strip() and bool(rows[1].cells[0].strip()) and _counts(rest)
 
 
 def _label_columns(header: Row | None, rows: Sequence[Row]) -> int:

@@ -30,7 +30,7 @@ from .fields import (
     shorthand,
 )
 
-SpeedUnit = Literal["m/s", "km/h", "mph", "ft/s", "knots"]
+SpeedUnit = Literal["m/s", "km/h", "mph", "ft/s", "cm/s", "mm/s", "knots"]
 
 
 class CostSection(Section):
@@ -67,7 +67,7 @@ class ReferenceSection(Section):
     x0: Matrix = optional("Where it starts.")
     input: Matrix = optional("The desired input: one vector, or a row per step.")
     same_as: Name | None = optional("An earlier agent whose input or trace to share.")
-    trace: Annotated[TraceSection, shorthand("file")] | None = None
+    trace: Annotated[TraceSection, shorthand(TraceSection, "file")] | None = None
 
 
 class Dynamics(Section):
@@ -184,7 +184,7 @@ class Document(Dynamics):
     """An eigenguard scenario."""
 
     editor_schema: Text | None = Field(None, alias="$schema", description="For editors only.")
-    version: Literal[1] = 1
+    version: Annotated[Whole, Field(ge=1, le=1)] = 1
     name: Text | None = optional("A title for reports; default the file's name.")
     dt: Positive | None = optional("The time step in seconds.")
     continuous: bool | None = optional("A and B are continuous time; default false.")
@@ -193,8 +193,8 @@ class Document(Dynamics):
     )
     C: Matrix = optional("In place of agents: each row is an agent y1, y2, …")
     owner: Name | None = optional("Who controls a coupled plant; default the first.")
-    platoon: Annotated[PlatoonSection, shorthand("vehicles")] | None = None
-    grid: Annotated[GridSection, shorthand("file")] | None = None
+    platoon: Annotated[PlatoonSection, shorthand(PlatoonSection, "vehicles")] | None = None
+    grid: Annotated[GridSection, shorthand(GridSection, "file")] | None = None
     known: Sensors = optional("Rows r for which r·x is known without a sensor.")
     links: Links | None = optional("Pairs of agents that can talk.")
     drawing: Links | None = optional("Pairs to join in figures, without links.")
@@ -203,7 +203,7 @@ class Document(Dynamics):
     already_secure: Names = Field([], description="Secure in every analysis and plan.")
     unsecurable: Names = Field([], description="Never chosen by a plan.")
     tolerance: Fraction | None = optional("The relative size that counts as zero.")
-    estimator: Annotated[EstimatorSection, shorthand("kind")] | None = None
+    estimator: Annotated[EstimatorSection, shorthand(EstimatorSection, "kind")] | None = None
     attacks: list[AttackSection] = Field([], description="What to simulate.")
     simulation: SimulationSection | None = None
     convoy: ConvoySection | None = None

@@ -36,8 +36,9 @@ def from_statespace(
     sensors = np.atleast_2d(system.C)
     outputs = getattr(system, "output_labels", None) or [f"y{n + 1}" for n in range(len(sensors))]
     groups = _groups(agents, outputs) if agents else {name: [n] for n, name in enumerate(outputs)}
+    name = getattr(system, "name", "")  # python-control calls an unnamed system sys[0].
     document = {
-        "name": getattr(system, "name", None),
+        "name": None if name.startswith("sys[") else name,
         "A": system.A,
         "B": system.B,
         "D": system.D,
@@ -45,8 +46,8 @@ def from_statespace(
         "states": getattr(system, "state_labels", None),
         "inputs": getattr(system, "input_labels", None),
         "agents": [
-            {"name": name, "C": sensors[rows], "outputs": [outputs[row] for row in rows]}
-            for name, rows in groups.items()
+            {"name": agent, "C": sensors[rows], "outputs": [outputs[row] for row in rows]}
+            for agent, rows in groups.items()
         ],
         "links": links,
     }

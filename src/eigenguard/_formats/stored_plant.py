@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +29,20 @@ def plant_document(path: Path) -> dict[str, Any]:
             remedy="Save them under those names, or write a scenario with `A: {file: …, key: …}`",
         )
     document = {name: file.beside(anchor, name) for name in ("A", "B", "C", "D", "E")}
+    step = stored_step(partial(file.beside, anchor))
+    if step is None:
+        warning = f"{path.name} has no Ts and is taken as discrete time; Ts = 0 means continuous."
+        return document | {"warnings": [warning]}
+    return document | ({"dt": step} if step > 0 else {"continuous": step == 0})
+
+
+def stored_step(beside: Callable[[str], object]) -> float | None:
+    """The time step next to A. As in MATLAB, 0 is continuous time and -1 an unknown step."""
     for name in _TIME_STEPS:
-        if (stored := file.beside(anchor, name)) is not None:
+        if (stored := beside(name)) is not None:
             step = dense(checked(stored, name))
             if step.size != 1:
                 remedy = "Give the time step in seconds, or 0 for continuous time"
                 raise InputError("this is not one number", field=name, remedy=remedy)
-            # As in MATLAB, 0 is continuous time and -1 a discrete step of unknown length.
-            return document | ({"dt": step.item()} if step > 0 else {"continuous": not step.item()})
-    warning = f"{path.name} has no Ts, so it is taken as discrete time; Ts = 0 means continuous."
-    return document | {"warnings": [warning]}
+            return float(step.item())
+    return None

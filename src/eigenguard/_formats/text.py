@@ -79,6 +79,16 @@ def read_text(path: Path) -> str:
         return stream.read().lstrip("\ufeff").rstrip("\x1a\0")
 
 
+def is_code_page(path: Path) -> bool:
+    """Whether the text is in no Unicode encoding, so that Windows-1252 is a guess."""
+    data = path.read_bytes()
+    try:
+        data.decode(_encoding(data[:4096]))
+    except UnicodeError:
+        return True
+    return False
+
+
 def _encoding(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):

@@ -19,14 +19,15 @@ from .tables import Row, Table, folded, open_table
 from .text import check_size, reading
 
 _UNITS = {
-    "m/s": (1.0, r"m/s|mps|mpers|m·?s\^?-1|m s$|met(er|re)s?(per|/)s"),
-    "km/h": (1 / 3.6, r"km/h|kmh|kph|kmph|kmperh|kilomet"),
-    "mph": (0.44704, r"(?<!k)mph|mi/h|miles"),
-    "ft/s": (0.3048, r"ft/s|fps|ftps|feet"),
+    "cm/s": (0.01, r"cm/s"),
+    "mm/s": (0.001, r"mm/s"),
+    "m/s": (1.0, r"(?<!k)m/s(?!\^?[2²])|mps(?!2)|(?<!k)mpers|met(er|re)s?(per|/)s"),
+    "km/h": (1 / 3.6, r"km/h|kmh|kph|kmph|kmperh|kilomet(er|re)s?(per|/)h"),
+    "mph": (0.44704, r"mph|mi/h|miles?(per|/)h"),
+    "ft/s": (0.3048, r"ft/s|fps|ftps|feet(per|/)s"),
     "knots": (1852 / 3600, r"knot|[(\[](kn|kts?)[)\]]"),
 }
-"""Each unit in m/s, and how a heading may state it."""
-_OTHER_UNITS = re.compile(r"[ckm]m/s|m/min|m/s\^?[2²]")
+"""Each unit in m/s, and how a heading may state it. The first that fits counts."""
 
 
 def read_trace(section: TraceSection, field: str, matrices: Matrices) -> tuple[Floats, Floats]:
@@ -65,7 +66,7 @@ def _from_file(
         count = counted(int((~present).sum()), "empty value")
         warnings.append(f"{path.name} has {count}; the trace is linear across them.")
     if unit is None:
-        warnings.append(f"{path.name} states no unit, so a speed is taken as m/s; set `unit`.")
+        warnings.append(f"{path.name} states no known unit, so speeds are taken as m/s.")
     return times[present], values[present] * _UNITS[unit or "m/s"][0]
 
 
@@ -121,8 +122,6 @@ def _is_speed(heading: str) -> bool:
 
 def _stated_unit(heading: str) -> str | None:
     text = folded(heading)
-    if _OTHER_UNITS.search(text):
-        return None
     return next((unit for unit, (_, pattern) in _UNITS.items() if re.search(pattern, text)), None)
 
 

@@ -60,8 +60,10 @@ class MatrixFile:
             return self.variables[self._resolve(key)]()
 
     def beside(self, key: object, name: str) -> object:
-        """The variable `name` in the same struct as `key`, or None."""
-        found = self._sibling(self._resolve(key), name)
+        """The variable `name` next to `key`, or None. Next to A2, E2 is tried before E."""
+        anchor = self._resolve(key)
+        ending = anchor.rpartition(".")[2][1:] if len(name) == 1 else ""
+        found = self._sibling(anchor, name + ending) or self._sibling(anchor, name)
         return None if found is None else self.read(found)
 
     def find(self, name: str, *, beside: str) -> str | None:
@@ -83,7 +85,7 @@ class MatrixFile:
     def _sibling(self, key: str, name: str) -> str | None:
         """Lower-case names count too, where the model's own are lower case."""
         struct, dot, own = key.rpartition(".")
-        spellings = (name, name.lower()) if own.islower() or len(name) > 1 else (name,)
+        spellings = (name, name.lower()) if own.islower() or name == "Ts" else (name,)
         keys = (struct + dot + spelling for spelling in spellings)
         return next((key for key in keys if key in self.variables), None)
 

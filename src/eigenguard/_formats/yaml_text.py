@@ -38,7 +38,8 @@ def parse_yaml(text: str) -> object:
 
 
 def _events(text: str, *, quick: bool) -> Iterator[Any]:
-    stream: Iterator[Any] = YAML(typ="safe", pure=not quick).parse(text)
+    """No-break spaces, which come with text copied from web pages, count as spaces."""
+    stream: Iterator[Any] = YAML(typ="safe", pure=not quick).parse(text.replace("\xa0", " "))
     return stream
 
 
@@ -46,6 +47,7 @@ def _syntax_error(error: Exception, text: str) -> InputError:
     remedy = "Check the indentation, brackets and quotes"
     if not isinstance(error, MarkedYAMLError):
         line = text.count("\n", 0, getattr(error, "position", 0)) + 1
+        remedy = "Check this line, and save the file as UTF-8"
         return InputError(f"invalid YAML: {str(error).splitlines()[0]}", line=line, remedy=remedy)
     line = error.problem_mark.line + 1
     if error.context_mark and error.context_mark.line + 1 < line:

@@ -192,7 +192,9 @@ def _finite(field: str, value: ArrayLike) -> Floats:
 def _spread(field: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     """`value` for every vehicle, whether it was given once or for each."""
     numbers = _finite(field, value)
-    if numbers.squeeze().shape == shape[1:] or (numbers.ndim == 0 and numbers == 0):
+    is_short_list = numbers.shape == (1,)
+    is_zero = numbers.ndim == 0 and numbers == 0
+    if is_zero or (numbers.squeeze().shape == shape[1:] and not is_short_list):
         return np.broadcast_to(numbers.squeeze(), shape).copy()
     if numbers.squeeze().shape == shape or numbers.shape in (shape, (np.prod(shape),)):
         return numbers.reshape(shape).copy()
