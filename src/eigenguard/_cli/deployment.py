@@ -1,0 +1,172 @@
+"""`launch`, `deploy`, `agent` and `plant`."""
+
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, BadParameter, Exit, Option, echo
+
+from .._errors import InputError
+from .._output import printable
+from . import options
+from .estimation import written_to
+from .loading import Overrides, opened
+from .terminal import progress_shown, show, tell
+
+_ABANDONED = 1
+
+
+def _positive(seconds: float) -> float:
+    if not seconds > 0:
+        raise BadParameter("give a number above 0, or inf")
+    return seconds
+
+
+_Bundle = Annotated[
+    Path, Argument(metavar="BUNDLE", readable=False, help="A file that `deploy` wrote.")
+]
+_Realtime = Annotated[
+    bool, Option("--realtime", help="Take a step every dt seconds, in place of lock-step.")
+]
+_Timeout = Annotated[
+    float, Option(metavar="SECONDS", help="Carry on without an agent that is silent for this long.")
+]
+_Listen = Annotated[
+    str | None, Option(metavar="HOST[:PORT]", help="Bind here, in place of the bundle's address.")
+]
+_Wait = Annotated[
+    float,
+    Option(
+        metavar="SECONDS", callback=_positive, help="Give up after this long alone; inf: never."
+    ),
+]
+
+
+def launch(
+    file: options.ScenarioFile,
+    out: options.Out = None,
+    realtime: _Realtime = False,
+    timeout: _Timeout = 5.0,
+    secure: options.Secure = None,
+    budget: options.Budget = None,
+    estimator: options.Estimator = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    noise: options.Noise = None,
+    tolerance: options.Tolerance = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Simulate with one process for each agent on this machine, over authenticated links."""
+    from .. import _runtime
+
+    overrides = Overrides(None, False, tolerance, secure, budget, estimator, steps, seed, noise)
+    with opened(file, overrides) as scenario, _running(), progress_shown() as progress:
+        run = _runtime.launch(
+            scenario, out=out, realtime=realtime, timeout=timeout, progress=progress
+        )
+    show(run, as_json, scenario.warnings, written_to(out))
+
+
+def deploy(
+    file: options.ScenarioFile,
+    out: Annotated[Path, Option(metavar="DIR", help="Write the bundles to this folder.")],
+    address: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=HOST[:PORT]", help="Where an agent runs, if not on loopback. Repeat it."
+        ),
+    ] = None,
+    plant: Annotated[
+        str | None, Option(metavar="HOST[:PORT]", help="Where the simulated plant runs.")
+    ] = None,
+    port: Annotated[
+        int, Option(metavar="N", help="The plant's default port; the agents' follow it.")
+    ] = 7400,
+    secure: options.Secure = None,
+    budget: options.Budget = None,
+    estimator: options.Estimator = None,
+    steps: options.Steps = None,
+    seed: options.Seed = None,
+    noise: options.Noise = None,
+    tolerance: options.Tolerance = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Write one bundle for each agent: its design, its neighbours and its own secret key."""
+    from .. import _runtime
+
+    addresses = _by_name(address or [])
+    overrides = Overrides(None, False, tolerance, secure, budget, estimator, steps, seed, noise)
+    with opened(file, overrides) as scenario, _running(), progress_shown() as progress:
+        deployment = _runtime.deploy(
+            scenario, out, addresses=addresses, plant=plant, port=port, progress=progress
+        )
+    show(deployment, as_json, scenario.warnings)
+
+
+def agent(
+    bundle: _Bundle, listen: _Listen = None, wait: _Wait = 60.0, as_json: options.AsJson = False
+) -> None:
+    """Run one deployed agent against the simulated plant."""
+    from .. import _runtime
+
+    def log(status: str, fraction: float | None) -> None:
+        echo(printable(status), err=True)
+
+    with _running():
+        run = _runtime.run_simulated_agent(bundle, listen=listen, wait=wait, progress=log)
+    show(run, as_json)
+
+
+def plant(
+    bundle: _Bundle,
+    out: options.Out = None,
+    realtime: _Realtime = False,
+    timeout: _Timeout = 5.0,
+    listen: _Listen = None,
+    wait: _Wait = 60.0,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run a deployment's simulated plant, for agents that you start yourself."""
+    from .. import _runtime
+
+    with _running(), progress_shown() as progress:
+        run = _runtime.run_plant(
+            bundle,
+            out=out,
+            realtime=realtime,
+            listen=listen,
+            timeout=timeout,
+            wait=wait,
+            progress=progress,
+        )
+    show(run, as_json, more=written_to(out))
+
+
+def _by_name(pairs: list[str]) -> dict[str, str]:
+    addresses: dict[str, str] = {}
+    for pair in pairs:
+        name, equals, address = pair.rpartition("=")
+        if not equals or name in addresses:
+            problem = f"{name!r} is given twice" if equals else f"{pair!r} names no agent"
+            remedy = "Write NAME=HOST or NAME=HOST:PORT, once for each agent"
+            raise InputError(problem, field="--address", remedy=remedy)
+        addresses[name] = address
+    return addresses
+
+
+@contextmanager
+def _running() -> Iterator[None]:
+    """SIGTERM tidies up as Ctrl-C does, and being left alone is told without a traceback."""
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield
+    except ConnectionError as error:
+        tell("Error", str(error))
+        raise Exit(_ABANDONED) from None
+    except InputError as error:
+        if error.field in ("timeout", "listen"):
+            error.field = f"--{error.field}"
+        raise

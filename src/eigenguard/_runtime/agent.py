@@ -1,0 +1,81 @@
+"""The simulator's `Node` on real links, whatever its sensors and actuators are."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+
+import numpy as np
+
+from .._errors import listing
+from .._estimation import Node, Reading, Verdict
+from .._model import Floats
+from .._results import Progress
+from .bundles import AgentBundle
+from .links import Links
+from .mailbox import Mailbox
+from .results import MEANING, AgentRun, Status
+
+_FIRST_DEADLINE, _LAST_DEADLINE = 0.4, 0.8
+"""In real time the rounds end at even intervals between these shares of the period. So an agent
+that waits in vain in one round is still in time for the next.
+"""
+
+
+class Agent:
+    """`period` is infinite in lock-step. `progress` is told each change of health or verdict."""
+
+    def __init__(
+        self, bundle: AgentBundle, links: Links, period: float, timeout: float, progress: Progress
+    ) -> None:
+        self.mailbox, self.node = Mailbox(bundle, links, timeout), Node(bundle.design)
+        self._bundle, self._links, self._period, self._progress = bundle, links, period, progress
+        self._steps: Counter[Status] = Counter()
+        unmeasured = np.full(len(bundle.design.outputs), np.nan)
+        self.reading = Reading(self.node.estimate, unmeasured, unmeasured)
+        self._accused: set[int] = set()
+        self._alarm = False
+
+    def catch_up(self, step: int) -> None:
+        """Be ready to take `step`. An agent that has taken none yet has been restarted."""
+        if (skipped := step - 1 - self.node.steps) > 0:
+            self._steps["missed"] += skipped
+            self.node.skip_to(step - 1, afresh=self.node.steps == 0)
+
+    def step(
+        self, step: int, began: float, measurement: Floats | None, applied: Floats | None
+    ) -> None:
+        """Leaves the outcome in `reading` and `node.command`. `began` is by the monotonic clock."""
+        self.catch_up(step)
+        conversation = self.node.step(measurement, applied)
+        slot = (_LAST_DEADLINE - _FIRST_DEADLINE) / max(self._bundle.rounds, 1)
+        before = self.reading.health
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):  # divergence is the plant's to tell
+                round = next(conversation)
+                while True:
+                    deadline = began + self._period * (_FIRST_DEADLINE + slot * (round.round + 1))
+                    round = conversation.send(self.mailbox.exchange(step, round, deadline))
+        except StopIteration as end:
+            self.reading = end.value.reading
+        self.mailbox.finish(step)
+        self._links.dropped["malformed"] += self.node.malformed
+        self.node.malformed = 0
+        overdue = self._period < math.inf and time.monotonic() > began + self._period
+        self._steps["missed" if overdue else self.reading.health] += 1
+        if (health := self.reading.health) != before:
+            self._progress(f"Step {step:,}: {health}. {MEANING[health]}", None)
+        self._announce(step, self.reading.verdict)
+
+    def _announce(self, step: int, verdict: Verdict) -> None:
+        if fresh := sorted(set(verdict.accused) - self._accused):
+            names = listing(self._bundle.names[agent] for agent in fresh)
+            self._progress(f"Step {step:,}: attacked: {names}.", None)
+        elif verdict.alarm and not self._alarm:
+            self._progress(f"Step {step:,}: alarm. Some sensor is attacked.", None)
+        self._accused.update(fresh)
+        self._alarm |= verdict.alarm
+
+    def result(self) -> AgentRun:
+        return AgentRun.of(self._bundle.name, self.reading.health, self._steps, self._links.dropped)

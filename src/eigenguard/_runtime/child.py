@@ -1,0 +1,42 @@
+"""An agent that `launch` started. Its standard input brings its bundle, then the addresses."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import sys
+import threading
+
+from .._results import silent
+from .bundles import AgentBundle, parse_bundle
+from .simulated import agent_links, follow_plant
+
+
+def _line() -> bytes:
+    line = sys.stdin.buffer.readline()
+    if not line.endswith(b"\n"):
+        os._exit(1)
+    return line
+
+
+def _end_with_launcher() -> None:
+    """The pipe closes however the launcher ends, even by SIGKILL."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def main() -> None:
+    bundle = parse_bundle(AgentBundle, _line())
+    with agent_links(bundle) as links:
+        try:
+            os.write(sys.stdout.fileno(), f"{links.address}\n".encode())
+        except BrokenPipeError:
+            return
+        links.dial({int(number): address for number, address in json.loads(_line()).items()})
+        threading.Thread(target=_end_with_launcher, daemon=True).start()
+        follow_plant(bundle, links, math.inf, silent)
+
+
+if __name__ == "__main__":
+    main()
