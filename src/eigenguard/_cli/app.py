@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import analysis, estimation, starters
+from . import analysis, deployment, estimation, main_job, starters, sweep
 from .terminal import write
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -28,6 +28,7 @@ def eigenguard(
 
 
 start = app.command(rich_help_panel="Start")
+start(main_job.run)
 start(starters.example)
 start(starters.schema)
 
@@ -40,3 +41,12 @@ estimate = app.command(rich_help_panel="Estimate and detect")
 estimate(estimation.certify)
 estimate(estimation.simulate)
 estimate(estimation.detect)
+
+deploy = app.command(rich_help_panel="Run as processes")
+deploy(deployment.launch)
+deploy(deployment.deploy)
+deploy(deployment.agent)
+deploy(deployment.plant)
+
+study = app.command(rich_help_panel="Study")
+study(sweep.sweep)

@@ -56,7 +56,7 @@ class Overrides:
 
 @contextmanager
 def opened(file: Path, overrides: Overrides) -> Iterator[Scenario]:
-    """The scenario, its warnings told. An `InputError` in the block gains file and line, or flag."""
+    """The scenario, its warnings told. An `InputError` in the block gains its file and place."""
     from .._formats import load, locate
 
     try:

@@ -1,0 +1,110 @@
+"""What to do about the verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from .._errors import listing
+from .._planning import Plan
+from .._planning.prices import money
+from .._security.witness import eigenvalue_text
+from .words import index_text, who
+
+if TYPE_CHECKING:
+    from .assessment import Assessment
+
+
+def advice(found: Assessment) -> Iterator[str]:
+    yield from _doubts(found)
+    if modes := found.current.unobservable_modes:
+        yield (
+            f"Add sensors that see the modes at eigenvalue {listing(map(eigenvalue_text, modes))}. "
+            "Securing the present ones cannot help."
+        )
+        return
+    yield _purchase(found) if found.planned else _comparison(found)
+    if max(found.protection.index, found.plan.index) < math.inf:
+        yield _closing(found)
+    yield from _loop(found)
+
+
+def _doubts(found: Assessment) -> Iterator[str]:
+    about = found.protection
+    if about.fragile:
+        yield (
+            f"Check the model before you act: a relative change of about {about.margin:.0e} in A "
+            "or C, or another `tolerance`, may change this verdict."
+        )
+    if not (about.proven and found.plan.optimal) and found.plan.verified:
+        yield "Run again with a longer time limit: the search stopped before it had a proof."
+
+
+def _purchase(found: Assessment) -> str:
+    plan, have = found.plan, set(found.current.secure)
+    if more := [name for name in plan.secure if name not in have]:
+        proof = "no plan does better" if plan.optimal else "a better plan may exist"
+        return f"Secure {who(more)}. That costs {_price(plan)}, and {proof}."
+    if plan.index == math.inf:
+        return "No further agent needs to be secured."
+    return f"No affordable plan {'raises' if plan.optimal else 'was found to raise'} the index."
+
+
+def _comparison(found: Assessment) -> str:
+    plan, cost, index = found.plan, found.cost, found.current.index
+    secure = f"{who(plan.secure)}{' instead' * bool(found.current.secure)}"
+    offer = f"index {index_text(plan)}{' (fragile)' * plan.fragile} for {_price(plan)}"
+    if _exceeds(cost, plan.budget):
+        return (
+            f"The secure set costs {money(cost)}, over the budget. Securing {secure} gives {offer}."
+        )
+    if plan.index > index or (plan.index == index and _exceeds(cost, plan.cost)):
+        return f"Secure {secure}: that gives {offer}, where the present set costs {money(cost)}."
+    proof = "does better" if plan.optimal else "was found to do better"
+    return f"Keep the secure set, which costs {money(cost)}: no affordable plan {proof}."
+
+
+def _closing(found: Assessment) -> str:
+    top, budget = found.frontier.points[-1], found.plan.budget
+    if top.index == math.inf:
+        price = f"{'' if top.optimal else 'at most '}{money(top.cost)}"
+        short = f", {money(top.cost - budget)} more than the budget" if top.cost > budget else ""
+        return f"Full protection{' (fragile)' * top.fragile} costs {price}{short}: secure {who(top.secure)}."
+    if not found.frontier.optimal:
+        return "No plan with full protection was found in time."
+    return (
+        f"No budget buys more than index {top.index}, which costs {money(top.cost)}: the attack "
+        "that then remains takes only agents that cannot be secured. Add sensors."
+    )
+
+
+def _loop(found: Assessment) -> Iterator[str]:
+    certificate, run = found.certificate, found.simulation
+    if certificate is None or run is None:
+        return
+    yield from certificate.remedies
+    if certificate.stable is None:
+        yield "For a guarantee, leave `estimator` out and let it be chosen."
+    elif certificate.stable and len(run.attacked) > certificate.corrects:
+        yield (
+            "The scenario attacks more agents than this design corrects, so its bounds do not "
+            f"cover the run. `eigenguard plan --tolerate {len(run.attacked)}` prices that."
+        )
+    if (gap := run.smallest_gap) and gap.collision and not run.diverged:
+        yield f"Widen the gap between {who(gap.between)}: they collide at step {gap.step:,}."
+    elif certificate.stable and (spacing := certificate.collision) and not spacing.ruled_out:
+        yield (
+            "The worst-case bounds do not rule out a collision: widen the gaps, raise the gains "
+            "or tighten the noise bounds."
+        )
+
+
+def _price(plan: Plan) -> str:
+    budget = f" of the budget of {money(plan.budget)}" if plan.budget < math.inf else ""
+    return f"{money(plan.cost)}{budget}"
+
+
+def _exceeds(cost: float, limit: float) -> bool:
+    """By more than rounding: a plan's cost is summed exactly, and a given set's is not."""
+    return cost > limit and not math.isclose(cost, limit, rel_tol=1e-12)

@@ -1,0 +1,77 @@
+"""What the detector saw: residuals against their thresholds."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from ..._jobs import LogAnalysis
+from ..._model import Floats, Scenario
+from ..._simulation import Simulation
+from .style import (
+    BLUE,
+    GREY,
+    INK,
+    SERIES,
+    VERMILION,
+    axes_or_new,
+    label,
+    legend,
+    log_axis,
+    thinned,
+    time_axis,
+)
+
+_MOST_AGENTS = 4
+_LARGEST_DRAWN = 1e100
+
+
+def residuals(scenario: Scenario, result: Simulation | LogAnalysis, ax: Axes | None = None) -> Axes:
+    """Each agent's largest residual as a multiple of its threshold. Above 1 is an alarm."""
+    ax, plant = axes_or_new(ax), scenario.plant
+    times, ratios = time_axis(ax, plant, result.trajectories.steps), _ratios(result)
+    attacked = result.attacked if isinstance(result, Simulation) else ()
+    named = plant.numbers(list(dict.fromkeys([*result.flagged, *attacked]))[:_MOST_AGENTS])
+    others = np.setdiff1d(np.arange(plant.outputs.total), plant.outputs.entries(named))
+    lines = [
+        (plant.outputs.entries([agent]), colour, label(plant.names[agent]))
+        for agent, colour in zip(named.tolist(), SERIES[1:], strict=False)
+    ]
+    lines.append((others, BLUE, "all others" if len(named) else "all normal agents"))
+    handles: list[Artist] = []
+    for rows, colour, name in lines:
+        largest = np.fmax.reduce(ratios[:, rows], axis=1, initial=np.nan)
+        if not np.isnan(largest).all():
+            handles += ax.plot(*thinned(times, largest), color=colour, linewidth=0.9, label=name)
+    handles.append(ax.axhline(1, color=INK, linestyle="--", linewidth=1.2, label="threshold"))
+    log_axis(ax, 1)
+    ax.set_ylim(top=max(ax.get_ylim()[1], 3))
+    ax.set_ylabel("residual ÷ threshold")
+    legend(ax, handles)
+    return ax
+
+
+def sensor(scenario: Scenario, result: Simulation | LogAnalysis, ax: Axes | None = None) -> Axes:
+    """The sensor that passed its threshold furthest, in its own units: the attack on it."""
+    ax, plant, run = axes_or_new(ax), scenario.plant, result.trajectories
+    row = int(np.nan_to_num(_ratios(result)).max(axis=0).argmax())
+    times = time_axis(ax, plant, run.steps)
+    residual = np.clip(run.residuals[:, row], -_LARGEST_DRAWN, _LARGEST_DRAWN)
+    name = f"{label(plant.names[plant.outputs.owner[row]])}: {label(plant.output_label(row))}"
+    line = ax.plot(*thinned(times, residual), color=VERMILION, linewidth=1, label=name)
+    # Thresholds start wide, and would dwarf the signal if they set the scale.
+    low, high = ax.get_ylim()
+    settled = 1.5 * np.fmin.reduce(run.thresholds[:, row], initial=np.abs([low, high]).max())
+    ax.set_ylim(min(low, -settled), max(high, settled))
+    at, width = thinned(times, np.minimum(run.thresholds[:, row], _LARGEST_DRAWN))
+    band = ax.fill_between(at, -width, width, color=GREY, alpha=0.3, lw=0, label="within threshold")
+    ax.set_ylabel("residual (the sensor's unit)")
+    legend(ax, [*line, band])
+    return ax
+
+
+def _ratios(result: Simulation | LogAnalysis) -> Floats:
+    run = result.trajectories
+    with np.errstate(all="ignore"):
+        return np.minimum(np.abs(run.residuals) / run.thresholds, _LARGEST_DRAWN)

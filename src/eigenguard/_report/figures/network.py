@@ -1,0 +1,161 @@
+"""The agents and their connections: who is secure, who is attacked, and who is weak."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..._errors import InputError
+from ..._model import Scenario
+from ..._planning import Plan
+from ..._security import SecurityIndex, Witness
+from ..._simulation import Simulation
+from .layout import positions
+from .style import BLUE, GREY, INK, ORANGE, PALE, VERMILION, axes_or_new, label, legend
+
+_ALL_NAMED = 30
+_MOST_CALLED_OUT = 4
+_MOST_VECTOR = 4000
+"""Beyond this many agents the marks are pixels, so that the file stays small."""
+
+
+@dataclass(frozen=True)
+class _Mark:
+    """Shape and colour both differ, so that either is enough to read the figure."""
+
+    marker: str
+    face: str
+    edge: str
+    scale: float = 1
+
+
+_SECURE = _Mark("s", BLUE, BLUE)
+_NORMAL = _Mark("o", "white", GREY, 0.85)
+_ATTACKED = _Mark("^", VERMILION, VERMILION, 1.2)
+_RINGED = _Mark("o", "none", INK, 1.9)
+_WEAK = (_Mark("v", VERMILION, VERMILION, 1.25), _Mark("D", ORANGE, ORANGE, 0.8), _NORMAL)
+
+
+def network(
+    scenario: Scenario, result: Plan | SecurityIndex | Simulation, ax: Axes | None = None
+) -> Axes:
+    """The secure agents, with the smallest unseen attack or, for a run, the attacked agents."""
+    drawing = _Drawing(scenario, axes_or_new(ax))
+    attacked = result.attacked if isinstance(result, Simulation) else ()
+    special = {*result.secure, *attacked}
+    drawing.mark([name for name in scenario.plant.names if name not in special], _NORMAL, "normal")
+    drawing.mark(result.secure, _SECURE, "secure")
+    drawing.mark(attacked, _ATTACKED, "attacked", call_out=True)
+    return drawing.finish(None if isinstance(result, Simulation) else result.attack)
+
+
+def weak_points(scenario: Scenario, result: SecurityIndex, ax: Axes | None = None) -> Axes:
+    """Each agent by its own index: the size of the smallest unseen attack that falsifies it."""
+    if result.per_agent is None:
+        raise InputError(
+            "this result has no index for each agent",
+            remedy="Call `security_index` with `per_agent=True`",
+        )
+    drawing, secure = _Drawing(scenario, axes_or_new(ax)), set(result.secure)
+    each = {name: index for name, index in result.per_agent.items() if name not in secure}
+    levels = sorted(set(each.values()) - {math.inf})
+    drawing.mark([n for n in each if each[n] == math.inf], _Mark("o", PALE, PALE, 0.85), "∞")
+    for rank, (level, mark) in reversed(list(enumerate(zip(levels, _WEAK, strict=False)))):
+        top = levels[-1] if mark is _WEAK[-1] else level
+        names = [name for name, index in each.items() if level <= index <= top]
+        open_ended = top > level or not result.per_agent_unproven.keys().isdisjoint(names)
+        drawing.mark(names, mark, f"{'index ' * (rank == 0)}{'≥ ' * open_ended}{level}")
+    drawing.mark(result.secure, _SECURE, "secure")
+    return drawing.finish(result.attack)
+
+
+class _Drawing:
+    """Later marks lie on top, and come first in the legend."""
+
+    def __init__(self, scenario: Scenario, ax: Axes) -> None:
+        graph = scenario.network
+        if not len(graph.links) and scenario.drawing is not None:
+            graph = scenario.drawing
+        self._ax, self._plant, self._points = ax, scenario.plant, positions(graph)
+        self._size = float(np.clip(55 / math.sqrt(graph.size), 0.6, 10))
+        self._handles: list[Artist] = []
+        self._named = set(scenario.plant.names if graph.size <= _ALL_NAMED else ())
+        ends = np.column_stack([self._points[graph.links], np.full(len(graph.links), np.nan)])
+        ax.plot(
+            ends.real.ravel(),
+            ends.imag.ravel(),
+            color=PALE,
+            linewidth=min(1.2, 0.2 + self._size / 5),
+            rasterized=len(graph.links) > 3 * _MOST_VECTOR,
+        )
+
+    def mark(self, names: Sequence[str], mark: _Mark, meaning: str, call_out: bool = False) -> None:
+        if not names:
+            return
+        size = self._size
+        if call_out and len(names) <= _MOST_CALLED_OUT:
+            self._named.update(names)
+            size = max(size, 5)
+        points = self._points[self._plant.numbers(names)]
+        marks = _markers(mark, size, meaning)
+        marks.set_data(points.real, points.imag)
+        marks.set_rasterized(len(names) > _MOST_VECTOR)
+        self._ax.add_line(marks)
+        self._handles.insert(0, _markers(mark, 6 / math.sqrt(mark.scale), meaning))
+
+    def finish(self, attack: Witness | None) -> Axes:
+        ax = self._ax
+        if attack is not None:
+            self.mark(attack.agents, _RINGED, "unseen attack", call_out=True)
+            self._handles.append(self._handles.pop(0))
+        self._write_names()
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.margins(0.12 if len(self._plant) <= _ALL_NAMED else 0.04)
+        ax.autoscale_view()
+        ax.set_axis_off()
+        legend(ax, self._handles)
+        return ax
+
+    def _write_names(self) -> None:
+        """In a crowd, the few names are stacked where they cannot cover each other."""
+        crowded = len(self._plant) > _ALL_NAMED
+        middle = self._points.mean()
+        for place, agent in enumerate(self._plant.numbers(self._named).tolist()):
+            point = self._points[agent]
+            up = 1 if point.imag > middle.imag + 1e-6 else -1
+            inward = -1 if point.real > middle.real else 1
+            offset = (
+                (18 * inward, -up * (14 + 12 * place)) if crowded else (0, up * (self._size + 6))
+            )
+            self._ax.annotate(
+                label(self._plant.names[agent]),
+                (point.real, point.imag),
+                xytext=offset,
+                textcoords="offset points",
+                ha=("left" if inward > 0 else "right") if crowded else "center",
+                va="center",
+                fontsize="small" if crowded or len(self._plant) <= 12 else "x-small",
+                color=INK,
+                bbox={"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1},
+                arrowprops={"arrowstyle": "-", "linewidth": 0.6, "shrinkB": 5} if crowded else None,
+            )
+
+
+def _markers(mark: _Mark, size: float, meaning: str) -> Line2D:
+    return Line2D(
+        [],
+        [],
+        linestyle="none",
+        marker=mark.marker,
+        markersize=size * mark.scale,
+        markerfacecolor=mark.face,
+        markeredgecolor=mark.edge,
+        markeredgewidth=min(1.1, size / 5),
+        label=meaning,
+    )

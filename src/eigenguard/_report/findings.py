@@ -1,0 +1,67 @@
+"""What was found, in a few sentences under the verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from .._security import tolerance_sentences
+from .._simulation import Simulation
+from .words import index_text, number, sentences, who
+
+if TYPE_CHECKING:
+    from .assessment import Assessment
+
+
+def findings(found: Assessment) -> Iterator[str]:
+    yield from _security(found)
+    if found.certificate:
+        yield sentences(found.certificate)[0]
+    if run := found.simulation:
+        yield sentences(run)[0]
+        yield from run.detection.findings()
+    if found.baseline:
+        yield baseline_sentence(found.baseline)
+    if found.stealthy:
+        yield stealthy_sentence(found.stealthy)
+
+
+def _security(found: Assessment) -> Iterator[str]:
+    current, about = found.current, found.protection
+    if current.attack and current.secure != about.secure:
+        doubt = " (fragile)" * current.fragile
+        yield (
+            f"As the system stands, its security index is {index_text(current)}{doubt}: "
+            f"an attack on {who(current.attack.agents)} goes unseen."
+        )
+    if about.attack:
+        yield f"The smallest attack{'' if about.proven else ' found'} that remains takes {who(about.attack.agents)}."
+    if not about.fragile:
+        yield from tolerance_sentences(about.index)
+    if about.index == 1:
+        yield "Nothing can be guaranteed under attack: not even one false agent is sure to be noticed."
+
+
+def baseline_sentence(baseline: Simulation) -> str:
+    error = baseline.estimation_error.tail_mean
+    if error == math.inf:
+        return "On the same run the saturation filter, a baseline, diverges."
+    growing = ", and growing" * baseline.diverged
+    return (
+        "On the same run the saturation filter, a baseline, has an estimation error of "
+        f"{number(error)}{growing}."
+    )
+
+
+def stealthy_sentence(run: Simulation) -> str:
+    attack = f"In a second run, the stealthy attack on {who(run.attacked)}"
+    if run.detection.alarm is not None:
+        return (
+            f"{attack} raised an alarm at step {run.detection.alarm:,}, but only because the "
+            "detector is told how far off its first estimate can be. Do not count on that."
+        )
+    errors = run.estimation_error.by_agent
+    name = max(errors, key=errors.__getitem__)
+    harm = f"the estimation error reached {number(errors[name])} (at {name})"
+    return f"{attack} raised no alarm, and {'the loop diverged' if run.diverged else harm}."

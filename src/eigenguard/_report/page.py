@@ -1,0 +1,77 @@
+"""The report as one HTML page that needs nothing else."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from heapq import nlargest, nsmallest
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from .. import __version__
+from .._errors import listing
+from .._output import printable
+from .._planning.prices import money
+from .._results import counted
+from .._security import DEFAULT_TOLERANCE
+from .advice import advice
+from .assessment import Assessment
+from .findings import baseline_sentence, findings, stealthy_sentence
+from .panels import Panel
+from .words import index_text, number, sentences, who
+
+_MOST_ROWS = 10
+
+
+def page(found: Assessment, panels: Sequence[Panel]) -> str:
+    templates = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_as_text,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    filters = counted, index_text, listing, money, number, sentences, who
+    templates.filters |= {function.__name__: function for function in filters}
+    templates.filters |= {"prose": _prose, "largest": _largest, "smallest": _smallest}
+    templates.globals |= {"panels": {panel.name: panel for panel in panels}, "inf": math.inf}
+    return templates.get_template("report.html").render(
+        vars(found),
+        found=found,
+        plant=found.scenario.plant,
+        about=found.protection,
+        verdict=found.verdict,
+        advice=list(advice(found)),
+        findings=list(findings(found)),
+        baseline_sentence=baseline_sentence,
+        stealthy_sentence=stealthy_sentence,
+        tolerance=found.scenario.tolerance or DEFAULT_TOLERANCE,
+        version=__version__,
+    )
+
+
+def _as_text(value: object) -> object:
+    """Escaping leaves control characters, which can hide or reorder what a name says."""
+    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+def _prose(sentence: str) -> Markup:
+    """A sentence, with the keys and commands that it quotes in backticks set as code."""
+    parts = printable(sentence).split("`")
+    if len(parts) % 2 == 0:
+        return escape("`".join(parts))
+    code = Markup("<code>{}</code>")
+    return Markup().join(code.format(part) if k % 2 else part for k, part in enumerate(parts))
+
+
+def _largest(by_agent: Mapping[str, float]) -> list[str]:
+    """The agents for a table: all of them in file order, or else the worst few."""
+    if len(by_agent) <= _MOST_ROWS:
+        return list(by_agent)
+    return nlargest(_MOST_ROWS, by_agent, key=by_agent.__getitem__)
+
+
+def _smallest(by_agent: Mapping[str, float]) -> list[str]:
+    return nsmallest(_MOST_ROWS, by_agent, key=by_agent.__getitem__)
