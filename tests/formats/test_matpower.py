@@ -170,6 +170,12 @@ def test_branches_that_cancel_leave_no_rounding_behind(read):
         ("0.25", "0", "reactance is zero", 10),
         ("0.25", "system('ls')", "BR_X", 10),
         ("0.25", "2^3^2", "BR_X", 10),
+        (
+            "mpc.branch = [\n  10 20 0 0.5",
+            "Z = 4; Z(1) = 8; mpc.branch = [\n  10 20 0 2/Z",
+            "BR_X",
+            9,
+        ),
         ("0.25", "0,25", "12 columns", 10),
         ("20 35", "20 36", "bus 36", 10),
         ("35 1 5", "20 1 5", "twice", 5),

@@ -63,7 +63,7 @@ V5_HEADER = b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM"
 @pytest.mark.parametrize(
     "variables",
     [
-        {"A": A, "C": C},
+        {"A": A, "B": np.zeros((0, 0)), "C": C},
         {"A": A.astype(np.uint8), "C": sparse.csc_array(C), "other": np.ones(3)},
         {"sys": {"A": A, "C": C, "D": np.zeros((3, 1)), "E": np.zeros((0, 0))}},
         {"model": {"plant": {"a": A, "c": C}}},
@@ -86,7 +86,12 @@ def test_files_that_matlab_wrote(name):
 
 @pytest.mark.parametrize(
     ("extra", "continuous", "dt", "warnings"),
-    [({}, False, None, 1), ({"Ts": 0}, True, None, 0), ({"dt": 0.5}, False, 0.5, 0)],
+    [
+        ({}, False, None, 1),
+        ({"Ts": 0}, True, None, 0),
+        ({"dt": 0.5}, False, 0.5, 0),
+        ({"dt": 0.5, "continuous": True}, True, 0.5, 0),
+    ],
 )
 def test_the_time_base_of_an_npz_file(tmp_path, extra, continuous, dt, warnings):
     np.savez(tmp_path / "plant.npz", A=A, B=[0, 1], C=C, **extra)

@@ -24,7 +24,10 @@ def read(tmp_path):
         ("Test Time, secs\tTarget Speed, mph\n0\t11.18468146\n1.5\t22.36936292\n", {}),
         ("time [ms],v [m/s]\n0,5\n1500,10\n", {}),
         ("time,v [cm/s]\n0,500\n1.5,1000\n", {}),
-        ("timestamp,kph\n2025-01-31 08:00:00,18\n2025-01-31 08:00:01.5,36\n", {}),
+        ("timestamps,kph\n2025-01-31 08:00:00,18\n2025-01-31 08:00:01.5,36\n", {}),
+        ("t,cycMph,accel_mps2\n0,11.18468146,0\n1.5,22.36936292,0\n", {}),
+        ("T,SPEED_KM_H,a (m/s²)\n0,18,0\n1.5,36,0\n", {}),
+        ("CYCSECS,CYCMPS,CYCGRADE\n0,5,0\n1.5,10,0\n", {}),
         ("0 18\n1.5 36\n", {"unit": "km/h"}),
         (
             "n,at,wanted,got\n1,0,5,0\n2,1.5,10,0\n",

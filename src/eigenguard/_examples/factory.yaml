@@ -1,5 +1,5 @@
 # A production cell: a gantry crane, a cart and an oven, watched by a camera that has no state.
-# The attacker shifts the cart's encoder. The budget buys full protection.
+# The attacker shifts the crane's position sensor. The budget buys full protection.
 #   eigenguard run factory.yaml
 version: 1
 dt: 0.05
@@ -50,5 +50,5 @@ agents:
 links: [[crane, camera], [camera, cart], [cart, oven]]
 budget: 22
 attacks:
-  - {agents: [cart], kind: bias, size: [2, 0], start: 400}
+  - {agents: [crane], kind: bias, size: [2, 0], start: 400}
 simulation: {steps: 1200, seed: 0}

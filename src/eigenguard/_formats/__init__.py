@@ -3,7 +3,9 @@
 from .examples import example_file_name, example_names, example_text
 from .export import save, to_dict
 from .json_schemas import json_schema
-from .logs import read_log, write_log, write_trajectories
+from .log_writer import write_log, write_trajectories
+from .logs import read_log
+from .residuals import write_estimates, write_residuals
 from .scenarios import from_dict, load, locate, read_document
 from .statespace import from_statespace
 
@@ -20,6 +22,8 @@ __all__ = [
     "read_log",
     "save",
     "to_dict",
+    "write_estimates",
     "write_log",
+    "write_residuals",
     "write_trajectories",
 ]

@@ -1,23 +1,17 @@
-"""Logs of measurements and inputs, and tables of trajectories."""
+"""Reads logs of measurements and inputs, one row at a time."""
 
 from __future__ import annotations
 
-import csv
 import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TextIO
-
-import numpy as np
-from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .._model import Floats, Plant
 from .._model.settings import MAX_STEPS
-from .._output import csv_cell
 from .clock import Clock, is_time
-from .log_columns import find_columns, numbered_headings
+from .log_columns import find_columns
 from .tables import Row, Table, folded, open_table
 
 _JITTER = 0.3
@@ -117,49 +111,3 @@ class _Steps:
                 remedy=remedy,
             )
         return round(steps)
-
-
-def write_log(
-    stream: TextIO, plant: Plant, steps: ArrayLike, y: Floats, u: Floats, *, header: bool = True
-) -> None:
-    """Row i holds `y[i]` and `u[i]` of `steps[i]`, and NaN is an empty cell.
-
-    To write a long log in pieces, pass `header=False` after the first.
-    """
-    headings = numbered_headings(plant, "y") + numbered_headings(plant, "u") if header else None
-    _write(stream, plant, headings, steps, (y, u))
-
-
-def write_trajectories(
-    stream: TextIO,
-    plant: Plant,
-    steps: ArrayLike,
-    states: Floats,
-    estimates: Floats,
-    references: Floats,
-    *,
-    header: bool = True,
-) -> None:
-    """Columns `<agent>.<state>`, then the same ending in `.estimate`, then in `.reference`."""
-    headings = None
-    if header:
-        owners = enumerate(plant.states.owner.tolist())
-        names = [f"{plant.names[agent]}.{plant.state_label(entry)}" for entry, agent in owners]
-        headings = [name + end for end in ("", ".estimate", ".reference") for name in names]
-    _write(stream, plant, headings, steps, (states, estimates, references))
-
-
-def _write(
-    stream: TextIO,
-    plant: Plant,
-    headings: Sequence[str] | None,
-    steps: ArrayLike,
-    tables: Sequence[Floats],
-) -> None:
-    if headings is not None:
-        first = ["step", "time"] if plant.dt else ["step"]
-        csv.writer(stream, lineterminator="\n").writerow(first + list(map(csv_cell, headings)))
-    for step, *parts in zip(np.asarray(steps, dtype=np.int64).tolist(), *tables, strict=True):
-        time = [f"{step * plant.dt:.15g}"] if plant.dt else []
-        cells = [str(step), *time, *map(repr, np.concatenate(parts).tolist())]
-        stream.write(",".join(cells).replace("nan", "") + "\n")

@@ -75,8 +75,11 @@ class CaseSource:
                 self.skipped.append(statement)
         elif self._case and re.search(rf"\b{self._case}\b(?!\.\w)", target) and self.tables:
             self.skipped.append(statement)
-        elif re.fullmatch(r"[\w.]+", target):
-            self._scalars[target] = math.nan if self._depth else evaluate(value, self._scalars)
+        elif re.fullmatch(r"[\w.]+", target) and not self._depth:
+            self._scalars[target] = evaluate(value, self._scalars)
+        else:
+            for name in self._scalars.keys() & re.findall(r"[\w.]+", target):
+                self._scalars[name] = math.nan
 
     def _is_harmless(self, table: str, target: str, index: str, value: str) -> bool:
         """Whether the assignment leaves the used columns alone, or only changes their unit."""
@@ -88,18 +91,18 @@ class CaseSource:
         if not all(name in COLUMNS[table] or name.isdigit() for name in changed):
             return False
         touched = changed.intersection(self._used[table])
-        own = re.escape(re.sub(r"\s", "", target))
-        scaling = re.fullmatch(rf"{own}\.?[*/]([\w.]+|\([^()]*\))", re.sub(r"\s", "", value))
-        return not touched or (
-            touched <= _SCALABLE
-            and found[1].strip() == ":"
-            and scaling is not None
-            and self._is_scalar(scaling[1], elementwise=scaling[0][scaling.start(1) - 2] == ".")
-        )
+        if not touched:
+            return True
+        return touched <= _SCALABLE and found[1].strip() == ":" and self._rescales(target, value)
 
-    def _is_scalar(self, factor: str, *, elementwise: bool) -> bool:
-        value = evaluate(factor, self._scalars)
-        return not elementwise if math.isnan(value) else 0 < abs(value) < math.inf
+    def _rescales(self, target: str, value: str) -> bool:
+        """Whether `value` is `target` times or over one factor. Only `.*` and `./` take vectors."""
+        target, value = (re.sub(r"\s", "", text) for text in (target, value))
+        found = re.fullmatch(rf"{re.escape(target)}(\.?)[*/]([\w.]+|\([^()]*\))", value)
+        if not found:
+            return False
+        factor = evaluate(found[2], self._scalars)
+        return not found[1] if math.isnan(factor) else 0 < abs(factor) < math.inf
 
 
 def _is_literal(value: str) -> bool:

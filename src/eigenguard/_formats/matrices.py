@@ -55,8 +55,8 @@ class Matrices:
     ) -> Numbers:
         """A dense or sparse matrix. A number or a flat list takes the one shape that fits."""
         numbers = self._numbers(value, field)
-        if numbers.ndim < 2:
-            numbers = _as_matrix(np.asarray(numbers), rows, columns)
+        if numbers.ndim < 2 or 0 in numbers.shape:
+            numbers = _as_matrix(dense(numbers), rows, columns)
         height, width = numbers.shape
         if rows in (None, height) and columns in (None, width):
             return numbers

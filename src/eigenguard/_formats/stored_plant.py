@@ -30,6 +30,9 @@ def plant_document(path: Path) -> dict[str, Any]:
         )
     document = {name: file.beside(anchor, name) for name in ("A", "B", "C", "D", "E")}
     step = stored_step(partial(file.beside, anchor))
+    if (flag := file.beside(anchor, "continuous")) is not None:
+        continuous = bool(dense(checked(flag, "continuous")).any())
+        return document | {"continuous": continuous, "dt": step if step and step > 0 else None}
     if step is None:
         warning = f"{path.name} has no Ts and is taken as discrete time; Ts = 0 means continuous."
         return document | {"warnings": [warning]}

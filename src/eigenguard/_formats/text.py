@@ -56,6 +56,8 @@ def reading(path: Path) -> Iterator[None]:
 
 def check_size(path: Path) -> None:
     """Refuse what is too large to read whole, or might never end."""
+    if "\0" in str(path):
+        raise FileNotFoundError
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise InputError("this is not a regular file", remedy="Give the path of a file")

@@ -19,15 +19,16 @@ from .tables import Row, Table, folded, open_table
 from .text import check_size, reading
 
 _UNITS = {
+    "m/s": (1.0, r"(m|met(er|re)s?)/s(ec(ond)?)?(?! 2)|(cyc|speed)?mps(?! 2)|m s(?! 2)"),
     "cm/s": (0.01, r"cm/s"),
     "mm/s": (0.001, r"mm/s"),
-    "m/s": (1.0, r"(?<!k)m/s(?!\^?[2²])|mps(?!2)|(?<!k)mpers|met(er|re)s?(per|/)s"),
-    "km/h": (1 / 3.6, r"km/h|kmh|kph|kmph|kmperh|kilomet(er|re)s?(per|/)h"),
-    "mph": (0.44704, r"mph|mi/h|miles?(per|/)h"),
-    "ft/s": (0.3048, r"ft/s|fps|ftps|feet(per|/)s"),
-    "knots": (1852 / 3600, r"knot|[(\[](kn|kts?)[)\]]"),
+    "km/h": (1 / 3.6, r"(km|kilomet(er|re)s?)/h(r|our)?|\w*(kmh|kph|kmph)|km h"),
+    "mph": (0.44704, r"(mi|miles?)/h(r|our)?|(cyc|speed)?mph"),
+    "ft/s": (0.3048, r"(ft|feet)/s(ec(ond)?)?|fps|ft s"),
+    "knots": (1852 / 3600, r"knots?|kn|kts?"),
 }
-"""Each unit in m/s, and how a heading may state it. The first that fits counts."""
+"""Each unit in m/s, and the whole words in which a heading may state it."""
+_LONGEST_UNIT = len("[knots]")
 
 
 def read_trace(section: TraceSection, field: str, matrices: Matrices) -> tuple[Floats, Floats]:
@@ -101,7 +102,7 @@ def _headings(table: Table) -> tuple[list[str], Row]:
             above.append(row)
             continue
         headers = [header for header in above if header.width >= max(2, row.width - 1)][-2:]
-        if len(headers) == 2 and max(len(cell.strip()) for cell in headers[1].cells) > 7:
+        if len(headers) == 2 and max(len(c.strip()) for c in headers[1].cells) > _LONGEST_UNIT:
             del headers[0]
         width = max(header.width for header in headers or [row])
         padded = [[*header.cells, *[""] * width] for header in headers]
@@ -121,8 +122,10 @@ def _is_speed(heading: str) -> bool:
 
 
 def _stated_unit(heading: str) -> str | None:
-    text = folded(heading)
-    return next((unit for unit, (_, pattern) in _UNITS.items() if re.search(pattern, text)), None)
+    words = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+|\d+|/", heading.replace("²", "2"))).lower()
+    text = re.sub(r" (/|per) ", "/", words)
+    stated = (unit for unit, (_, forms) in _UNITS.items() if re.search(rf"\b({forms})\b", text))
+    return next(stated, None)
 
 
 def _unit(heading: str, chosen: str | None, field: str) -> str | None:
