@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import analysis, deployment, estimation, main_job, starters, sweep
+from . import analysis, deployment, estimation, main_job, reproduce, starters, sweep
 from .terminal import write
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -50,3 +50,4 @@ deploy(deployment.plant)
 
 study = app.command(rich_help_panel="Study")
 study(sweep.sweep)
+study(reproduce.reproduce)

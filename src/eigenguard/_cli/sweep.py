@@ -1,0 +1,105 @@
+"""`sweep`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from typer import Option
+
+from .._errors import InputError
+from . import options
+from .loading import Overrides, opened
+from .terminal import progress_shown, show, tell
+
+_Value = TypeVar("_Value")
+_AXES = "What to vary"
+_CLUSTER = "Where to run"
+_FLAGS = ("seeds", "sizes", "budgets", "estimators", "attacks", "workers", "scheduler")
+
+
+def _axis(metavar: str, explanation: str) -> object:
+    return Option(metavar=metavar, rich_help_panel=_AXES, help=explanation)
+
+
+def sweep(
+    file: options.ScenarioFile,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="The folder for the results, and to resume from.")
+    ] = Path("sweep"),
+    seeds: Annotated[int, _axis("N", "How many seeds, counting up from the scenario's.")] = 10,
+    sizes: Annotated[list[str] | None, _axis("N,N", "Numbers of vehicles of a platoon.")] = None,
+    budgets: Annotated[
+        list[str] | None, _axis("COST,COST", "Each is planned afresh; inf for no limit.")
+    ] = None,
+    estimators: Annotated[
+        list[str] | None,
+        _axis("KIND,KIND", "auto, local, kalman, resilient, consensus, saturation."),
+    ] = None,
+    attacks: Annotated[
+        list[str] | None, _axis("KIND,KIND", "none, scenario, zero, ramp, replay, bias, stealthy.")
+    ] = None,
+    steps: options.Steps = None,
+    workers: Annotated[
+        int | None,
+        Option(metavar="N", rich_help_panel=_CLUSTER, help="Local processes; default one a core."),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", rich_help_panel=_CLUSTER, help="Use this Dask cluster instead."),
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Simulate over many seeds and settings, to one table and plots of the spread."""
+    from .. import _sweep
+
+    with _blaming_flags():
+        axes = _sweep.Axes(
+            seeds,
+            _listed(sizes, int, "sizes", "whole numbers, such as 5,10,20"),
+            _listed(budgets, float, "budgets", "numbers, such as 34,92,inf"),
+            _listed(estimators, str.lower, "estimators", "names, such as local,kalman"),
+            _listed(attacks, str.lower, "attacks", "names, such as none,bias"),
+        )
+    with opened(file, Overrides(steps=steps)) as loaded:
+        scenario = loaded
+    try:
+        with _blaming_flags(), progress_shown() as progress:
+            result = _sweep.sweep(
+                scenario,
+                axes,
+                out,
+                file=file,
+                workers=workers,
+                scheduler=scheduler,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        tell("Stopped", "finished runs are kept, so the same command goes on from here.")
+        raise
+    show(result, as_json, scenario.warnings)
+
+
+@contextmanager
+def _blaming_flags() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if error.file is None and error.field in _FLAGS:
+            error.field = f"--{error.field}"
+        raise
+
+
+def _listed(
+    given: list[str] | None, parse: Callable[[str], _Value], field: str, expected: str
+) -> list[_Value]:
+    """Commas separate values, and the flag may be repeated."""
+    values = []
+    for word in (word.strip() for text in given or () for word in text.split(",")):
+        try:
+            values.append(parse(word))
+        except ValueError:
+            raise InputError(
+                f"cannot read {word!r}", field=field, remedy=f"Give {expected}"
+            ) from None
+    return values

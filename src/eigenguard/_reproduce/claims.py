@@ -1,0 +1,202 @@
+"""What the paper claims, each set against a measurement. No verdict is written in advance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import listing
+from .._simulation import Simulation
+from .example import Example
+from .planning import Curve, Timing
+
+_SETTLED = 0.1
+"""Gaps and speeds count as reached within this share of the desired value."""
+_VANISHED = 1e-6
+
+
+@dataclass(frozen=True)
+class Claim:
+    name: str
+    claim: str
+    measured: str
+    agrees: bool
+
+    @property
+    def verdict(self) -> str:
+        return "agrees" if self.agrees else "disagrees"
+
+
+def protection_claims(curves: Sequence[Curve]) -> Iterator[Claim]:
+    sizes = f"N = {listing(str(curve.vehicles) for curve in curves)}"
+    bare, one = ([curve.exact[count] for curve in curves] for count in (0, 1))
+    last = [(f"v{curve.vehicles}",) for curve in curves]
+    weakest = [plan.attack.agents if plan.attack else () for plan in bare]
+    yield Claim(
+        "unprotected",
+        "With no secure vehicle the index is 1: an attack on the last goes unseen.",
+        f"For {sizes}: index {listing(str(plan.index) for plan in bare)}, "
+        f"by attacking {_sets(weakest)}.",
+        all(plan.index == 1 for plan in bare) and weakest == last,
+    )
+    yield Claim(
+        "last-vehicle",
+        "A budget for one secure vehicle buys index 2, by securing the last.",
+        f"Index {listing(str(plan.index) for plan in one)}, "
+        f"by securing {_sets([plan.secure for plan in one])}.",
+        all(plan.index == 2 for plan in one) and [plan.secure for plan in one] == last,
+    )
+    counts = [(len(curve.alternating.secure), len(curve.exact[-1].secure)) for curve in curves]
+    yield Claim(
+        "alternating",
+        "Securing every second vehicle is an optimal way to leave no undetectable attack.",
+        f"Index {listing(str(curve.alternating.index) for curve in curves)} with "
+        f"{listing(str(paper) for paper, _ in counts)} secure vehicles. "
+        f"The proven optima have {listing(str(least) for _, least in counts)}.",
+        all(c.alternating.index == math.inf and c.exact[-1].optimal for c in curves)
+        and all(paper == least for paper, least in counts),
+    )
+    yield from _greedy_claims(curves)
+
+
+def _greedy_claims(curves: Sequence[Curve]) -> Iterator[Claim]:
+    pairs = [pair for curve in curves for pair in zip(curve.exact, curve.greedy, strict=True)]
+    ample = [greedy for exact, greedy in pairs if exact.index == math.inf]
+    matched = sum(greedy.index == math.inf for greedy in ample)
+    yield Claim(
+        "greedy-large-budgets",
+        "Algorithm 2 reaches the optimal index once the budget covers full protection.",
+        f"It does at {matched} of {len(ample)} such budgets.",
+        matched == len(ample),
+    )
+    gaps = [exact.index - greedy.index for exact, greedy in pairs if exact.index < math.inf]
+    yield Claim(
+        "greedy-small-budgets",
+        "At small budgets Algorithm 2 falls short of the optimal index.",
+        f"It falls short at {np.count_nonzero(gaps)} of {len(gaps)} smaller budgets, "
+        f"by at most {max(gaps):g}.",
+        max(gaps) > 0,
+    )
+    missed = max(greedy.uncovered / greedy.full_coverage for greedy in ample)
+    yield Claim(
+        "proposition-2",
+        "Where full protection is affordable, Algorithm 2 misses at most 1/e (37%) of the "
+        "directions (Proposition 2).",
+        f"It misses at most {missed:.0%}.",
+        missed <= 1 / math.e,
+    )
+
+
+def timing_claim(timing: Timing) -> Claim:
+    brute, greedy = (timing.seconds[method] * 1e3 for method in ("brute-force", "greedy"))
+    clear = greedy.mean(axis=1) + greedy.std(axis=1) < brute.mean(axis=1) - brute.std(axis=1)
+    ahead = listing(map(str, np.compress(clear, timing.sizes)))
+    return Claim(
+        "greedy-faster",
+        "Algorithm 2 takes less time than Algorithm 1.",
+        f"At N = {timing.sizes[-1]}: {greedy[-1].mean():.0f} ± {greedy[-1].std():.0f} ms against "
+        f"{brute[-1].mean():.0f} ± {brute[-1].std():.0f} ms. "
+        f"Sizes at which it is ahead by more than the spread: {ahead}.",
+        bool(clear[-1]),
+    )
+
+
+def design_claims(example: Example) -> Iterator[Claim]:
+    best, certificate, theorem = example.plan, example.certificate, example.certificate.theorem
+    yield Claim(
+        "five-vehicle-plan",
+        "With five vehicles and a budget of 150, the optimal plan secures vehicles 1, 3 and 5.",
+        f"{listing(best.secure)}, at a cost of {best.cost:g} and with index {best.index}. "
+        f"Plans that are as good: {len(example.equal_plans) - 1}.",
+        best.secure == ("v1", "v3", "v5") and best.optimal,
+    )
+    yield Claim(
+        "consensus-gain",
+        "The consensus gain 2/(λ₂ + λmax) is 0.3037.",
+        f"{certificate.omega:.6f}.",
+        f"{certificate.omega:.4f}" == "0.3037",
+    )
+    yield Claim(
+        "example-within-theorem",
+        f"Theorem 2 covers the example, with L = {certificate.rounds} (implied, not stated).",
+        f"It needs ζ > 0, and ζ = {theorem.zeta:.3f}. It first holds at L = {theorem.min_rounds}. "
+        f"The design is {'stable' if certificate.stable else 'unstable'}, "
+        f"with spectral radius {certificate.spectral_radius:.6f}.",
+        theorem.holds,
+    )
+    enough = example.theorem_certificate
+    promised, worst = enough.theorem.bound or math.nan, max(enough.error_bound.values())
+    yield Claim(
+        "theorem-2-bound",
+        "Where its conditions hold, Theorem 2 bounds the estimation error.",
+        f"At L = {enough.rounds} it gives {promised:.2f}. The true worst case lies between "
+        f"{max(enough.error_attained.values()):.2f} and {worst:.2f}.",
+        worst <= promised,
+    )
+    run = example.noiseless
+    left = run.estimation_error.tail_max + run.control_error.tail_max
+    yield Claim(
+        "noiseless",
+        "Without noise, both errors tend to zero under attack (Corollary 2).",
+        f"At L = {enough.rounds}, their sum is at most {left:.1e} in the last third of "
+        f"{run.steps:,} steps (zero here means below {_VANISHED:g}).",
+        left < _VANISHED,
+    )
+
+
+def attack_claims(example: Example) -> Iterator[Claim]:
+    yield _formation_claim(example.proposed["zero"])
+    runs, certificate = example.proposed.values(), example.certificate
+    gap = min(run.smallest_gap.gap if run.smallest_gap else math.nan for run in runs)
+    yield Claim(
+        "gaps-positive",
+        "The distances between vehicles stay positive.",
+        f"The smallest is {gap:.1f} m.",
+        gap > 0,
+    )
+    share = max(
+        largest / bounds[name]
+        for run in runs
+        for error, bounds in [
+            (run.estimation_error, certificate.error_bound),
+            (run.control_error, certificate.control_bound),
+        ]
+        for name, largest in error.by_agent.items()
+    )
+    yield Claim(
+        "bounded-under-attack",
+        "Algorithm 3 keeps both errors bounded under the zero, ramp and replay attacks.",
+        f"Estimation error {listing(f'{run.estimation_error.tail_mean:.3g}' for run in runs)}; "
+        f"control error {listing(f'{run.control_error.tail_mean:.3g}' for run in runs)}. "
+        f"No vehicle passes {share:.0%} of its certified bounds.",
+        bool(certificate.stable) and share <= 1 and not any(run.diverged for run in runs),
+    )
+    for kind, run in example.baseline.items():
+        yield Claim(
+            f"baseline-{kind}",
+            f"The saturation filter diverges under the {kind} attack.",
+            f"Estimation error {run.estimation_error.tail_mean:,.4g} and control error "
+            f"{run.control_error.tail_mean:,.4g}, {'still growing' if run.diverged else 'settled'}.",
+            run.diverged,
+        )
+
+
+def _formation_claim(run: Simulation) -> Claim:
+    tail = run.trajectories.rows(run.trajectories.steps > 2 * run.steps // 3)
+    gaps, wanted = (-np.diff(signal[:, 0::3]) for signal in (tail.states, tail.references))
+    speeds, asked = (signal[:, 1::3].mean(axis=0) for signal in (tail.states, tail.references))
+    return Claim(
+        "formation",
+        "With the sensors of vehicles 2 and 4 zeroed, the platoon reaches its formation: "
+        "50 m apart at 15 m/s.",
+        f"In the last third, gaps stay from {gaps.min():.1f} to {gaps.max():.1f} m, and mean speeds "
+        f"are {speeds.min():.1f} to {speeds.max():.1f} m/s (reached means within {_SETTLED:.0%}).",
+        np.allclose(gaps, wanted, rtol=_SETTLED) and np.allclose(speeds, asked, rtol=_SETTLED),
+    )
+
+
+def _sets(sets: Sequence[Sequence[str]]) -> str:
+    return listing(" + ".join(names) or "nobody" for names in sets)

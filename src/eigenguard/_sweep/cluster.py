@@ -1,0 +1,125 @@
+"""Handing tasks to Dask, a few at a time, and taking the results as they come."""
+
+from __future__ import annotations
+
+import logging
+import pkgutil
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import TypeVar
+
+from distributed import Client, Future, KilledWorker, wait
+
+from .. import __version__
+from .._errors import InputError
+from .._results import Progress, counted
+from .local import local_cluster
+
+_Label = TypeVar("_Label")
+_Value = TypeVar("_Value")
+
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 1
+_VERSION = "eigenguard:__version__"
+_KEPT = "Finished runs are kept, so the same command goes on from here"
+
+
+class Cluster:
+    def __init__(self, client: Client, progress: Progress) -> None:
+        self._client, self._progress = client, progress
+
+    def finish(
+        self, tasks: Iterable[tuple[_Label, Callable[[], _Value]]]
+    ) -> Iterator[tuple[_Label, _Value]]:
+        """Each task's label with its value, in any order. `tasks` is read only as workers free up."""
+        client, waiting = self._client, iter(tasks)
+        running: dict[Future[_Value], _Label] = {}
+        while True:
+            threads = sum(client.nthreads().values())
+            if not threads:
+                self._progress("Waiting for a worker to join the scheduler", None)
+            for label, task in islice(waiting, max(2 * max(threads, 1) - len(running), 0)):
+                running[client.submit(_if_same_version, __version__, task, pure=False)] = label
+            if not running:
+                return
+            try:
+                done = wait(list(running), _POLL_SECONDS, "FIRST_COMPLETED").done
+            except TimeoutError:
+                continue
+            for future in done:
+                yield running.pop(future), future.result()
+
+
+@contextmanager
+def connected(scheduler: str | None, workers: int, progress: Progress) -> Iterator[Cluster]:
+    """The cluster at the address `scheduler`, or else one of `workers` processes of its own."""
+    with ExitStack() as stack:
+        stack.enter_context(_without_dask_logs())
+        if scheduler is None:
+            progress(f"Starting {counted(workers, 'worker')}", None)
+            client = stack.enter_context(Client(stack.enter_context(local_cluster(workers))))
+        else:
+            progress(f"Connecting to {scheduler}", None)
+            client = stack.enter_context(_client_of(scheduler))
+            _check_versions(client)
+        try:
+            yield Cluster(client, progress)
+        except KilledWorker as error:
+            problem = "workers died again and again in the same run, perhaps for want of memory"
+            raise InputError(problem, field="workers", remedy=_KEPT) from error
+        except (CancelledError, OSError) as error:
+            raise InputError("the connection was lost", field="scheduler", remedy=_KEPT) from error
+
+
+def _client_of(address: str) -> Client:
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address!r} ({error})",
+            field="scheduler",
+            remedy="Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786",
+        ) from error
+
+
+def _check_versions(client: Client) -> None:
+    """Asks through the standard library, which works where eigenguard is missing too."""
+    versions = client.run(pkgutil.resolve_name, _VERSION, on_error="return")
+    try:
+        versions["the scheduler"] = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
+    except ImportError as error:
+        versions["the scheduler"] = error
+    for where, version in versions.items():
+        # A worker that died meanwhile does not matter.
+        if version != __version__ and not isinstance(version, OSError):
+            raise _other_version(where, version, __version__)
+
+
+def _if_same_version(expected: str, task: Callable[[], _Value]) -> _Value:
+    """Workers may join at any time, so each task checks again."""
+    if (version := pkgutil.resolve_name(_VERSION)) != expected:
+        raise _other_version("a worker", version, expected)
+    return task()
+
+
+def _other_version(where: str, version: object, expected: str) -> InputError:
+    found = f"runs eigenguard {version}" if isinstance(version, str) else "cannot import eigenguard"
+    return InputError(
+        f"{where} {found}, and this is {expected}",
+        field="scheduler",
+        remedy="Install the same version on the scheduler and on every worker",
+    )
+
+
+@contextmanager
+def _without_dask_logs() -> Iterator[None]:
+    """Dask logs tracebacks for what it recovers from. What it cannot is raised."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

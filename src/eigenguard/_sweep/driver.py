@@ -1,0 +1,138 @@
+"""A sweep from start to end: find what is missing, have it run, and write the table and plots."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .._model import Scenario
+from .._output import OutputFolder
+from .._results import Progress, silent
+from .axes import Axes, Case
+from .journal import Journal, open_journal
+from .records import Outcome
+from .result import PLOTS, TABLE, Group, Sweep
+from .sizes import resized
+from .table import write_table
+from .work import packed, protect, run_seeds
+
+if TYPE_CHECKING:
+    from .cluster import Cluster
+
+MOST_WORKERS = 256
+_BATCH_SECONDS = 0.5
+"""Long enough to hide what Dask spends on a task, short enough to lose little to an interrupt."""
+
+Models = Mapping[int | None, bytes]
+"""The packed scenario at each size."""
+
+
+def sweep(
+    scenario: Scenario,
+    axes: Axes,
+    out: str | os.PathLike[str],
+    *,
+    file: str | os.PathLike[str],
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> Sweep:
+    """Run what `out` does not hold yet. `scenario` came from `file`, which other sizes need."""
+    _check_cluster(workers, scheduler)
+    folder = OutputFolder(out)
+    folder.check(TABLE, *PLOTS.values())
+    scenarios: dict[int | None, Scenario] = {None: scenario}
+    if axes.sizes:
+        scenarios |= resized(scenario, file, axes.sizes).items()
+    models = {size: packed(sized) for size, sized in scenarios.items()}
+    cases, seeds = axes.cases(scenario), axes.seed_range(scenario)
+    with open_journal(Path(out), models) as journal:
+        missing = {case: [s for s in seeds if (case, s) not in journal.runs] for case in cases}
+        count = sum(map(len, missing.values()))
+        unplanned = [key for key in dict.fromkeys(c[:2] for c in cases) if key not in journal.plans]
+        if count or unplanned:
+            from dask.system import CPU_COUNT
+
+            from .cluster import connected
+
+            with connected(scheduler, min(workers or CPU_COUNT, count or 1), progress) as cluster:
+                progress("Planning", None)
+                plans = ((key, partial(protect, models[key[0]], key[1])) for key in unplanned)
+                for key, protection in cluster.finish(plans):
+                    journal.add_plan(key, protection)
+                done, total = len(cases) * len(seeds) - count, len(cases) * len(seeds)
+                for more in _run(cluster, journal, models, missing):
+                    done += more
+                    progress(f"{done:,} of {total:,} runs", done / total)
+        groups = tuple(
+            Group.of(
+                case,
+                scenarios[case.size],
+                journal.plans[case[:2]],
+                {seed: journal.runs[case, seed] for seed in seeds},
+            )
+            for case in cases
+        )
+        result = Sweep(groups, Path(out), new_runs=count)
+        progress("Drawing", None)
+        _write(result, folder)
+    return result
+
+
+def _check_cluster(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and scheduler is not None:
+        problem = "an existing scheduler has its own workers"
+        raise InputError(problem, field="workers", remedy="Give the workers or the scheduler")
+    if workers is not None and not 1 <= workers <= MOST_WORKERS:
+        remedy = f"Give a whole number from 1 to {MOST_WORKERS}"
+        raise InputError(f"{workers} is out of range", field="workers", remedy=remedy)
+    if find_spec("distributed") is None:
+        raise InputError(
+            "sweeps run on Dask, which is not installed",
+            remedy="Install eigenguard with its `sweep` extra, or run `pip install distributed`",
+        )
+
+
+def _run(
+    cluster: Cluster, journal: Journal, models: Models, missing: Mapping[Case, list[int]]
+) -> Iterator[int]:
+    """Runs the missing seeds in batches, and yields the size of each once it is in the journal."""
+    seconds: dict[Case, float] = {}
+    planned = {}
+    for case, seeds in missing.items():
+        if (protection := journal.plans[case[:2]]).status == "ok":
+            planned[case] = protection.secure
+        else:
+            outcome = Outcome(protection.status, note=protection.note)
+            journal.add_runs({(case, seed): outcome for seed in seeds})
+            yield len(seeds)
+
+    def batches() -> Iterator[
+        tuple[tuple[Case, list[int]], Callable[[], tuple[list[Outcome], float]]]
+    ]:
+        for case, secure in planned.items():
+            left = missing[case]
+            while left:
+                # One run at a time, until it is known how long one takes.
+                size = 1 + int(_BATCH_SECONDS / max(seconds[case], 1e-3)) if case in seconds else 1
+                seeds, left = left[:size], left[size:]
+                yield (case, seeds), partial(run_seeds, models[case.size], case, secure, seeds)
+
+    for (case, seeds), (outcomes, seconds_each) in cluster.finish(batches()):
+        seconds[case] = seconds_each
+        journal.add_runs({(case, seed): run for seed, run in zip(seeds, outcomes, strict=True)})
+        yield len(seeds)
+
+
+def _write(result: Sweep, folder: OutputFolder) -> None:
+    from .plots import plot
+
+    with folder:
+        write_table(folder.open(TABLE), result.groups)
+        for error, name in PLOTS.items():
+            folder.write(name, plot(result.groups, error))
