@@ -7,7 +7,7 @@ from typer import Option
 
 from . import options
 from .loading import Overrides, opened
-from .terminal import progress_shown, require_index, show
+from .terminal import answer, progress_shown, require_index
 
 
 def index(
@@ -32,7 +32,7 @@ def index(
             scenario, per_agent=per_agent, time_limit=seconds(time_limit), progress=progress
         )
     table = _per_agent_table(found.per_agent, found.per_agent_unproven) if found.per_agent else ()
-    show(found, as_json, scenario.warnings, table)
+    answer(found, scenario, as_json, table)
     require_index(required, found.index, found.index == found.upper_bound, found.fragile)
 
 
@@ -80,7 +80,7 @@ def plan(
             time_limit=seconds(time_limit),
             progress=progress,
         )
-    show(best, as_json, scenario.warnings)
+    answer(best, scenario, as_json)
     require_index(required, best.index, best.proven, best.fragile)
 
 
@@ -98,7 +98,7 @@ def frontier(
     overrides = Overrides(meters, zero_injection, tolerance)
     with opened(file, overrides) as scenario, progress_shown() as progress:
         found = _planning.frontier(scenario, time_limit=seconds(time_limit), progress=progress)
-    show(found, as_json, scenario.warnings)
+    answer(found, scenario, as_json)
 
 
 def seconds(time_limit: float | None) -> float:

@@ -7,7 +7,7 @@ from typer import Argument
 
 from . import options
 from .loading import Overrides, opened
-from .terminal import progress_shown, show
+from .terminal import answer, progress_shown
 
 
 def certify(
@@ -24,7 +24,7 @@ def certify(
     overrides = Overrides(tolerance=tolerance, secure=secure, budget=budget, estimator=estimator)
     with opened(file, overrides) as scenario, progress_shown() as progress:
         certificate = _estimation.certify(scenario, progress=progress)
-    show(certificate, as_json, scenario.warnings)
+    answer(certificate, scenario, as_json)
 
 
 def simulate(
@@ -45,7 +45,7 @@ def simulate(
     overrides = Overrides(None, False, tolerance, secure, budget, estimator, steps, seed, noise)
     with opened(file, overrides) as scenario, progress_shown() as progress:
         run = _jobs.simulate(scenario, out=out, progress=progress)
-    show(run, as_json, scenario.warnings, written_to(out))
+    answer(run, scenario, as_json, written_to(out))
 
 
 def detect(
@@ -66,7 +66,7 @@ def detect(
     overrides = Overrides(tolerance=tolerance, secure=secure, budget=budget, estimator=estimator)
     with opened(file, overrides) as scenario, progress_shown() as progress:
         analysis = _jobs.detect(scenario, log, out=out, progress=progress)
-    show(analysis, as_json, scenario.warnings, written_to(out))
+    answer(analysis, scenario, as_json, written_to(out))
 
 
 def written_to(out: Path | None) -> list[str]:

@@ -82,7 +82,7 @@ def _names(values: Sequence[str], scenario: Scenario) -> tuple[str, ...]:
 def _switched(settings: EstimatorSettings, kind: EstimatorName) -> EstimatorSettings:
     """Another estimator, with those of the settings that it can use."""
     switched = type(settings)(kind)
-    for name, value in (vars(settings) | {"kind": kind}).items():
+    for name in vars(settings).keys() - {"kind"}:
         with suppress(InputError):
-            switched = replace(switched, **{name: value})
+            switched = replace(switched, **{name: getattr(settings, name)})
     return switched

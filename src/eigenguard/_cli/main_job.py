@@ -8,7 +8,7 @@ from typer import Option
 from . import options
 from .analysis import seconds
 from .loading import Overrides, opened
-from .terminal import progress_shown, require_index, show
+from .terminal import answer, progress_shown, require_index
 
 
 def run(
@@ -39,6 +39,6 @@ def run(
     folder = out or Path(f"{file.stem}-report")
     with opened(file, overrides) as scenario, progress_shown() as progress:
         found = _report.run(scenario, folder, time_limit=seconds(time_limit), progress=progress)
-    show(found, as_json, scenario.warnings)
+    answer(found, scenario, as_json)
     about = found.protection
     require_index(required, about.index, about.proven, about.fragile)

@@ -17,6 +17,8 @@ from .._results import Progress, Result, silent
 if TYPE_CHECKING:
     from rich.console import Console
 
+    from .._model import Scenario
+
 BAD_INPUT = 2
 UNMET = 3
 _CLOSED_PIPE = 141
@@ -46,13 +48,28 @@ def say(lines: Iterable[str]) -> None:
 
 
 def show(
-    result: Result, as_json: bool, warnings: Sequence[str] = (), more: Iterable[str] = ()
+    result: Result,
+    as_json: bool,
+    warnings: Sequence[str] = (),
+    more: Iterable[str] = (),
+    names: Iterable[str] = (),
 ) -> None:
-    """Print an answer. `warnings` join its JSON, and the lines of `more` follow its words."""
+    """Print an answer. `warnings` join its JSON, and the lines of `more` follow its words.
+
+    A line break within one of `names` is spelt out, so that no name can pose as a verdict.
+    """
     if as_json:
         write(json.dumps(result.to_dict() | {"warnings": list(warnings)}, allow_nan=False) + "\n")
-    else:
-        say([*str(result).split("\n"), *more])
+        return
+    text = str(result)
+    for name in (name for name in names if "\n" in name):
+        text = text.replace(name, printable(name))
+    say([*text.split("\n"), *more])
+
+
+def answer(result: Result, scenario: Scenario, as_json: bool, more: Iterable[str] = ()) -> None:
+    """`show`, for a result about a scenario."""
+    show(result, as_json, scenario.warnings, more, scenario.plant.names)
 
 
 def tell(label: str, message: str) -> None:
@@ -92,7 +109,7 @@ def require_index(required: float | None, index: float, proven: bool, fragile: b
     if not required or (index >= required and not fragile):
         return
     if index >= required:
-        found = f"{index} is fragile; --tolerance says how accurate the model is"
+        found = "the verdict is fragile. Check the model, and its accuracy in --tolerance"
     else:
         found = f"it is {index}" if proven else f"only {index} is proven so far"
     tell("Not met", f"index {required} is required, and {found}.")

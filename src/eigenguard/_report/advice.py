@@ -10,7 +10,7 @@ from .._errors import listing
 from .._planning import Plan
 from .._planning.prices import money
 from .._security.witness import eigenvalue_text
-from .words import index_text, who
+from .words import exactly_who, index_text, who
 
 if TYPE_CHECKING:
     from .assessment import Assessment
@@ -32,20 +32,22 @@ def advice(found: Assessment) -> Iterator[str]:
 
 def _doubts(found: Assessment) -> Iterator[str]:
     about = found.protection
+    if not found.plan.verified:
+        yield "Do not rely on the plan: a second rank test could not confirm it."
+    elif not (about.proven and found.plan.optimal):
+        yield "Run again with a longer time limit: the search stopped before it had a proof."
     if about.fragile:
         yield (
-            f"Check the model before you act: a relative change of about {about.margin:.0e} in A "
-            "or C, or another `tolerance`, may change this verdict."
+            "Check the model before you act: this verdict rests on a borderline rank (margin "
+            f"{about.margin:.0e}), so slightly other numbers or another `tolerance` may change it."
         )
-    if not (about.proven and found.plan.optimal) and found.plan.verified:
-        yield "Run again with a longer time limit: the search stopped before it had a proof."
 
 
 def _purchase(found: Assessment) -> str:
-    plan, have = found.plan, set(found.current.secure)
-    if more := [name for name in plan.secure if name not in have]:
+    plan = found.plan
+    if more := found.additions:
         proof = "no plan does better" if plan.optimal else "a better plan may exist"
-        return f"Secure {who(more)}. That costs {_price(plan)}, and {proof}."
+        return f"Secure {exactly_who(more)}. That costs {_price(plan)}, and {proof}."
     if plan.index == math.inf:
         return "No further agent needs to be secured."
     return f"No affordable plan {'raises' if plan.optimal else 'was found to raise'} the index."
@@ -53,14 +55,15 @@ def _purchase(found: Assessment) -> str:
 
 def _comparison(found: Assessment) -> str:
     plan, cost, index = found.plan, found.cost, found.current.index
-    secure = f"{who(plan.secure)}{' instead' * bool(found.current.secure)}"
-    offer = f"index {index_text(plan)}{' (fragile)' * plan.fragile} for {_price(plan)}"
+    secure = f"{exactly_who(plan.secure)}{' instead' * bool(found.current.secure)}"
+    gain = "full protection" if plan.index == math.inf else f"index {index_text(plan)}"
+    offer = f"{gain}{' (fragile)' * plan.fragile} for {_price(plan)}"
     if _exceeds(cost, plan.budget):
         return (
             f"The secure set costs {money(cost)}, over the budget. Securing {secure} gives {offer}."
         )
     if plan.index > index or (plan.index == index and _exceeds(cost, plan.cost)):
-        return f"Secure {secure}: that gives {offer}, where the present set costs {money(cost)}."
+        return f"Secure {secure}: that gives {offer}. The present set costs {money(cost)}."
     proof = "does better" if plan.optimal else "was found to do better"
     return f"Keep the secure set, which costs {money(cost)}: no affordable plan {proof}."
 
@@ -68,9 +71,10 @@ def _comparison(found: Assessment) -> str:
 def _closing(found: Assessment) -> str:
     top, budget = found.frontier.points[-1], found.plan.budget
     if top.index == math.inf:
-        price = f"{'' if top.optimal else 'at most '}{money(top.cost)}"
-        short = f", {money(top.cost - budget)} more than the budget" if top.cost > budget else ""
-        return f"Full protection{' (fragile)' * top.fragile} costs {price}{short}: secure {who(top.secure)}."
+        price = f"{'' if top.optimal else 'at most '}{money(top.cost)}{' (fragile)' * top.fragile}"
+        if top.cost > budget:
+            price += f", which is {money(top.cost - budget)} more than the budget"
+        return f"Full protection costs {price}: secure {exactly_who(top.secure)}."
     if not found.frontier.optimal:
         return "No plan with full protection was found in time."
     return (
@@ -86,17 +90,19 @@ def _loop(found: Assessment) -> Iterator[str]:
     yield from certificate.remedies
     if certificate.stable is None:
         yield "For a guarantee, leave `estimator` out and let it be chosen."
-    elif certificate.stable and len(run.attacked) > certificate.corrects:
+    if not certificate.stable:
+        return
+    if len(run.attacked) > certificate.corrects:
         yield (
             "The scenario attacks more agents than this design corrects, so its bounds do not "
             f"cover the run. `eigenguard plan --tolerate {len(run.attacked)}` prices that."
         )
-    if (gap := run.smallest_gap) and gap.collision and not run.diverged:
+    elif (gap := run.smallest_gap) and gap.collision:
         yield f"Widen the gap between {who(gap.between)}: they collide at step {gap.step:,}."
-    elif certificate.stable and (spacing := certificate.collision) and not spacing.ruled_out:
+    elif certificate.collision and not certificate.collision.ruled_out:
         yield (
-            "The worst-case bounds do not rule out a collision: widen the gaps, raise the gains "
-            "or tighten the noise bounds."
+            "The worst-case bounds do not rule out a collision. For that guarantee, widen the "
+            "gaps or reduce the noise."
         )
 
 

@@ -14,7 +14,8 @@ from .assessment import Assessment
 
 _LAST_CHANCE = 1.0
 """Seconds that each search still gets after an earlier one was cut short."""
-_MOST_FOR_WEAK_POINTS = 20.0
+_SIDE_SHARE = 0.25
+"""Of the limit, for each search that the verdict does not rest on."""
 
 
 def analyse(
@@ -36,10 +37,11 @@ def analyse(
         current = security_index(scenario, time_limit=limit, progress=progress)
         best = plan(scenario, time_limit=left(current.proven), progress=progress)
     finished = best.optimal and current.proven
-    tradeoff = frontier(scenario, time_limit=left(finished), progress=progress)
+    seconds = min(left(finished), _SIDE_SHARE * limit)
+    tradeoff = frontier(scenario, time_limit=seconds, progress=progress)
     weak_points = None
     if current.attack is not None:
-        seconds = min(left(finished and tradeoff.optimal), _MOST_FOR_WEAK_POINTS)
+        seconds = min(left(finished), seconds)
         weak_points = security_index(
             scenario, per_agent=True, time_limit=seconds, progress=progress
         )

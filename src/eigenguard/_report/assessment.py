@@ -8,6 +8,7 @@ from typing import Any
 
 from .._estimation import Certificate
 from .._model import Scenario
+from .._output import printable
 from .._planning import Frontier, Plan
 from .._results import Result, plain
 from .._security import SecurityIndex
@@ -49,9 +50,17 @@ class Assessment(Result):
         return self.plan if self.planned else self.current
 
     @property
+    def additions(self) -> list[str]:
+        """The agents that the plan secures and that are not secure yet."""
+        have = set(self.current.secure)
+        return [name for name in self.plan.secure if name not in have]
+
+    @property
     def cost(self) -> float:
-        if self.planned:
-            return self.plan.cost
+        return self.plan.cost if self.planned else self.current_cost
+
+    @property
+    def current_cost(self) -> float:
         return self.scenario.costs.total(self.scenario.secure_agents())
 
     @property
@@ -75,5 +84,7 @@ class Assessment(Result):
         return data
 
     def __str__(self) -> str:
-        lines = [self.verdict.headline, *findings(self), *self.notes, *advice(self)]
-        return "\n".join([*lines, f"Report: {self.report}"])
+        to_do = [f"- {line}" for line in advice(self)]
+        found = [self.verdict.headline, *findings(self), *self.notes]
+        lines = [*found, "", "What to do:", *to_do, "", f"Report: {self.report}"]
+        return "\n".join(map(printable, lines))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from .._security import tolerance_sentences
 from .._simulation import Simulation
-from .words import index_text, number, sentences, who
+from .words import exactly_who, index_text, number, sentences, who
 
 if TYPE_CHECKING:
     from .assessment import Assessment
@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 def findings(found: Assessment) -> Iterator[str]:
     yield from _security(found)
     if found.certificate:
-        yield sentences(found.certificate)[0]
+        yield sentences(found.certificate, found.scenario)[0]
     if run := found.simulation:
-        yield sentences(run)[0]
+        yield sentences(run, found.scenario)[0]
         yield from run.detection.findings()
+        yield from run.notes
     if found.baseline:
         yield baseline_sentence(found.baseline)
     if found.stealthy:
@@ -36,11 +37,14 @@ def _security(found: Assessment) -> Iterator[str]:
             f"an attack on {who(current.attack.agents)} goes unseen."
         )
     if about.attack:
-        yield f"The smallest attack{'' if about.proven else ' found'} that remains takes {who(about.attack.agents)}."
+        smallest = (
+            "The smallest unseen attack" if about.proven else "The smallest unseen attack found"
+        )
+        yield f"{smallest} takes {exactly_who(about.attack.agents)}."
     if not about.fragile:
         yield from tolerance_sentences(about.index)
-    if about.index == 1:
-        yield "Nothing can be guaranteed under attack: not even one false agent is sure to be noticed."
+    if about.index == 1 and about.proven:
+        yield "Not even one attacked agent is sure to be noticed."
 
 
 def baseline_sentence(baseline: Simulation) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from heapq import nlargest, nsmallest
+from heapq import nlargest
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -14,14 +15,16 @@ from .._errors import listing
 from .._output import printable
 from .._planning.prices import money
 from .._results import counted
-from .._security import DEFAULT_TOLERANCE
+from .._security import DEFAULT_TOLERANCE, SecurityIndex
+from .._security.witness import eigenvalue_text
 from .advice import advice
 from .assessment import Assessment
 from .findings import baseline_sentence, findings, stealthy_sentence
 from .panels import Panel
-from .words import index_text, number, sentences, who
+from .words import number, sentences, who
 
 _MOST_ROWS = 10
+_MOST_LEVELS = 3
 
 
 def page(found: Assessment, panels: Sequence[Panel]) -> str:
@@ -33,9 +36,9 @@ def page(found: Assessment, panels: Sequence[Panel]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = counted, index_text, listing, money, number, sentences, who
+    filters = counted, eigenvalue_text, listing, money, number, sentences, who
     templates.filters |= {function.__name__: function for function in filters}
-    templates.filters |= {"prose": _prose, "largest": _largest, "smallest": _smallest}
+    templates.filters |= {"prose": _prose, "largest": _largest, "weakest": _weakest}
     templates.globals |= {"panels": {panel.name: panel for panel in panels}, "inf": math.inf}
     return templates.get_template("report.html").render(
         vars(found),
@@ -73,5 +76,11 @@ def _largest(by_agent: Mapping[str, float]) -> list[str]:
     return nlargest(_MOST_ROWS, by_agent, key=by_agent.__getitem__)
 
 
-def _smallest(by_agent: Mapping[str, float]) -> list[str]:
-    return nsmallest(_MOST_ROWS, by_agent, key=by_agent.__getitem__)
+def _weakest(result: SecurityIndex) -> dict[str, list[str]]:
+    """The agents with each of the lowest few indices."""
+    groups = defaultdict(list)
+    for name, index in (result.per_agent or {}).items():
+        if index < math.inf:
+            groups[index, name in result.per_agent_unproven].append(name)
+    lowest = sorted(groups.items())[:_MOST_LEVELS]
+    return {f"{'≥ ' * unproven}{index}": names for (index, unproven), names in lowest}

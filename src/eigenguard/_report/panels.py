@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from matplotlib import rc_context, style
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -20,9 +20,10 @@ from .figures.style import GREY, INK
 
 _SIZE = 4.5, 3.0
 """Inches. Two stand side by side on paper, and one is legible on a phone."""
-_MAP_SIZE = 7.0, 5.2
-_LARGE_MAP = 150
+_MAP_SIZE = 7.0, 4.6
+_LARGE_MAP = 60
 _MOST_STATES = 4
+_NO_METADATA = dict.fromkeys(["Date", "Creator", "Format", "Type"])
 _STYLE = {
     "svg.fonttype": "none",
     "font.size": 9.5,
@@ -66,7 +67,10 @@ def _maps(found: Assessment) -> Iterator[tuple[str, Draw]]:
     scenario, run = found.scenario, found.simulation
     if found.weak_points:
         yield "weak-points", partial(figures.weak_points, scenario, found.weak_points)
-    yield "protection", partial(figures.network, scenario, found.protection)
+    else:
+        yield "network", partial(figures.network, scenario, found.current)
+    if found.plan.index and found.plan.secure != found.current.secure:
+        yield "plan", partial(figures.network, scenario, found.plan)
     if run and run.attacked:
         yield "attacked", partial(figures.network, scenario, run)
 
@@ -85,9 +89,10 @@ def _charts(found: Assessment) -> Iterator[tuple[str, Draw]]:
             yield "control-error", partial(errors, run, baseline=found.baseline, control=True)
     if run and _has_residuals(run):
         yield "residuals", partial(figures.residuals, scenario, run)
+    if run and run.flagged:
         yield "sensor", partial(figures.sensor, scenario, run)
     if stealthy:
-        yield "stealthy-error", partial(errors, stealthy)
+        yield "stealthy-error", partial(figures.errors, scenario, stealthy, baseline=run)
     if stealthy and _has_residuals(stealthy):
         yield "stealthy-residuals", partial(figures.residuals, scenario, stealthy)
 
@@ -98,19 +103,25 @@ def _has_residuals(run: Simulation) -> bool:
 
 def _panel(name: str, draw: Draw, wide: bool) -> Panel:
     svg = io.StringIO()
-    with (
-        style.context("default"),
-        rc_context(_STYLE | {"svg.hashsalt": name}),
-        warnings.catch_warnings(),
-    ):
+    with style.context(["default", _STYLE, {"svg.hashsalt": name}]), warnings.catch_warnings():
         # The text stays text, so the browser's fonts draw the letters that matplotlib's lack.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(_MAP_SIZE if wide else _SIZE, layout="constrained")
-        draw(figure.add_subplot())
-        figure.savefig(
-            svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-        )
+        figure = Figure(_MAP_SIZE if wide else _SIZE, dpi=72)
+        _fit(draw(figure.add_subplot()), figure)
+        figure.savefig(svg, format="svg", metadata=_NO_METADATA)
     return Panel(name, _compact(svg.getvalue()), wide)
+
+
+def _fit(ax: Axes, figure: Figure) -> None:
+    """Margins, in points, for labels and legend. A layout engine would double the drawing time."""
+    width, height = figure.bbox.size
+    left = bottom = 1.0
+    if ax.axison:
+        ticks = ax.yaxis.get_major_formatter().format_ticks(list(ax.get_yticks()))
+        left, bottom = max(25 + 5 * max(map(len, ticks), default=0), 44), 33
+    legend = ax.get_legend()
+    top = 4 + (legend.get_window_extent().height if legend else 0)
+    figure.subplots_adjust(left / width, bottom / height, 1 - 14 / width, 1 - top / height)
 
 
 def _compact(svg: str) -> str:

@@ -118,7 +118,8 @@ def _stealthy(found: Assessment, designed: Design, progress: Progress) -> Simula
         return None
     scenario = designed.scenario.replace(attacks=[Attack(witness.agents, "stealthy")])
     attacked = replace(designed, scenario=scenario)
-    return simulate_design(attacked, progress=_titled("Stealthy attack", progress))
+    run = simulate_design(attacked, progress=_titled("Stealthy attack", progress))
+    return run if run.attacked else None
 
 
 def _titled(title: str, progress: Progress) -> Progress:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from .._results import counted
-from .words import index_text, who
+from .words import fit, index_text, who
 
 if TYPE_CHECKING:
     from .assessment import Assessment
@@ -25,31 +25,35 @@ def verdict_on(found: Assessment) -> Verdict:
     security, fault = _security(found), _fault(found)
     if fault is None:
         return security
-    level = "unsafe" if security.level in ("full", "partial") else security.level
-    return Verdict(level, f"{fault} {security.headline}")
+    if security.level == "full":
+        return Verdict("unsafe", f"{fault} {security.headline}")
+    level = "unsafe" if security.level == "partial" else security.level
+    return Verdict(level, f"{security.headline} {fault}")
 
 
 def _security(found: Assessment) -> Verdict:
     about = found.protection
-    index = f"the security index {'of the plan ' * found.planned}"
+    index = "the plan's security index" if found.planned else "the security index"
     if not about.proven:
         return Verdict(
             "uncertain",
-            f"Not settled: the search stopped early, and {index}is {index_text(about)}.",
+            f"Not settled: the search stopped early, and {index} is {index_text(about)}.",
         )
     if about.fragile:
         return Verdict(
             "uncertain",
-            f"Not certain: {index}comes out as {index_text(about)}, but that is fragile.",
+            f"Not certain: {index} comes out as {index_text(about)}, but that is fragile.",
         )
     if about.index == 0:
         return Verdict(
             "unobservable", "The sensors cannot determine the state, even with no attack."
         )
+    if about.index == math.inf and about.secure == found.current.secure:
+        return Verdict("full", "As the system stands, no undetectable attack exists.")
     if about.index == math.inf:
-        when = "Once you secure" if about.secure != found.current.secure else None
-        lead = f"{when} {who(about.secure)}" if when else "As the system stands"
-        return Verdict("full", f"{lead}, no attack can go unseen.")
+        more = found.additions
+        whom = who(more) if fit(more, letters=30) else f"the plan's {len(more):,} agents"
+        return Verdict("full", f"Once you secure {whom}, no undetectable attack remains.")
     lead = "As the system stands"
     if found.planned:
         lead = f"Even with the best plan{'' if found.plan.optimal else ' found'}"

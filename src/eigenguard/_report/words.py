@@ -5,20 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from .._errors import listing
+from .._model import Scenario
+from .._output import printable
 from .._planning import Plan
 from .._results import Result, counted
 from .._security import SecurityIndex
 
-_MOST_NAMED = 6
+_MOST_LETTERS = 60
 
 
-def who(names: Sequence[str]) -> str:
-    """A few names in full, or else their number."""
-    if not names:
-        return "no agent"
-    if len(names) > _MOST_NAMED:
+def who(names: Sequence[str], letters: int = _MOST_LETTERS) -> str:
+    """Names in full if they fit in so many letters, or else their number."""
+    if len(names) < 2:
+        return names[0] if names else "no agent"
+    if not fit(names, letters):
         return counted(len(names), "agent")
-    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def exactly_who(names: Sequence[str]) -> str:
+    """As `who`, but a mere number comes with the first few names."""
+    return who(names) if fit(names, _MOST_LETTERS) else f"{who(names)} ({listing(names, 4)})"
+
+
+def fit(names: Sequence[str], letters: int) -> bool:
+    return len(names) < 2 or sum(len(name) + 2 for name in names) <= letters
 
 
 def index_text(result: Plan | SecurityIndex) -> str:
@@ -40,5 +52,10 @@ def number(value: float | None) -> str:
     return text.replace("-", "−")
 
 
-def sentences(result: Result) -> list[str]:
-    return str(result).split("\n")
+def sentences(result: Result, scenario: Scenario) -> list[str]:
+    """A result's lines. A line break within a name does not start one."""
+    text = str(result)
+    for name in scenario.plant.names:
+        if "\n" in name:
+            text = text.replace(name, printable(name))
+    return text.split("\n")

@@ -43,7 +43,8 @@ def residuals(scenario: Scenario, result: Simulation | LogAnalysis, ax: Axes | N
     for rows, colour, name in lines:
         largest = np.fmax.reduce(ratios[:, rows], axis=1, initial=np.nan)
         if not np.isnan(largest).all():
-            handles += ax.plot(*thinned(times, largest), color=colour, linewidth=0.9, label=name)
+            peaks = thinned(times, largest, dips=False)
+            handles += ax.plot(*peaks, color=colour, linewidth=1, label=name)
     handles.append(ax.axhline(1, color=INK, linestyle="--", linewidth=1.2, label="threshold"))
     log_axis(ax, 1)
     ax.set_ylim(top=max(ax.get_ylim()[1], 3))

@@ -88,4 +88,4 @@ def _lying_flat(points: Points) -> Points:
     """The longest extent runs from left to right, with the first agent on the left."""
     points = points - points.mean()
     points = points * np.exp(-0.5j * np.angle((points**2).sum()))
-    return -points if points[0].real > 0 else points
+    return np.asarray(points * -math.copysign(1, points[0].real), dtype=np.complex128)

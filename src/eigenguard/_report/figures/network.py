@@ -20,7 +20,8 @@ from .layout import positions
 from .style import BLUE, GREY, INK, ORANGE, PALE, VERMILION, axes_or_new, label, legend
 
 _ALL_NAMED = 30
-_MOST_CALLED_OUT = 4
+_MOST_CALLED_OUT = 3
+_BACKING = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
 _MOST_VECTOR = 4000
 """Beyond this many agents the marks are pixels, so that the file stays small."""
 
@@ -83,9 +84,10 @@ class _Drawing:
         if not len(graph.links) and scenario.drawing is not None:
             graph = scenario.drawing
         self._ax, self._plant, self._points = ax, scenario.plant, positions(graph)
-        self._size = float(np.clip(55 / math.sqrt(graph.size), 0.6, 10))
+        room = math.sqrt(ax.bbox.width * ax.bbox.height / graph.size) * 72 / ax.figure.dpi
+        self._size = float(np.clip(room / 4, 0.6, 10))
         self._handles: list[Artist] = []
-        self._named = set(scenario.plant.names if graph.size <= _ALL_NAMED else ())
+        self._crowded = graph.size > _ALL_NAMED
         ends = np.column_stack([self._points[graph.links], np.full(len(graph.links), np.nan)])
         ax.plot(
             ends.real.ravel(),
@@ -99,8 +101,8 @@ class _Drawing:
         if not names:
             return
         size = self._size
-        if call_out and len(names) <= _MOST_CALLED_OUT:
-            self._named.update(names)
+        if call_out and self._crowded and len(names) <= _ALL_NAMED:
+            self._call_out(names)
             size = max(size, 5)
         points = self._points[self._plant.numbers(names)]
         marks = _markers(mark, size, meaning)
@@ -114,37 +116,47 @@ class _Drawing:
         if attack is not None:
             self.mark(attack.agents, _RINGED, "unseen attack", call_out=True)
             self._handles.append(self._handles.pop(0))
-        self._write_names()
+        if not self._crowded:
+            self._name_all()
         ax.set_aspect("equal", adjustable="datalim")
-        ax.margins(0.12 if len(self._plant) <= _ALL_NAMED else 0.04)
+        ax.margins(0.04 if self._crowded else 0.12)
         ax.autoscale_view()
         ax.set_axis_off()
         legend(ax, self._handles)
         return ax
 
-    def _write_names(self) -> None:
-        """In a crowd, the few names are stacked where they cannot cover each other."""
-        crowded = len(self._plant) > _ALL_NAMED
-        middle = self._points.mean()
-        for place, agent in enumerate(self._plant.numbers(self._named).tolist()):
-            point = self._points[agent]
-            up = 1 if point.imag > middle.imag + 1e-6 else -1
-            inward = -1 if point.real > middle.real else 1
-            offset = (
-                (18 * inward, -up * (14 + 12 * place)) if crowded else (0, up * (self._size + 6))
-            )
+    def _name_all(self) -> None:
+        middle = self._points.imag.mean() + 1e-6
+        for name, point in zip(self._plant.names, self._points, strict=True):
             self._ax.annotate(
-                label(self._plant.names[agent]),
+                label(name),
                 (point.real, point.imag),
-                xytext=offset,
+                xytext=(0, math.copysign(self._size + 6, point.imag - middle)),
                 textcoords="offset points",
-                ha=("left" if inward > 0 else "right") if crowded else "center",
+                ha="center",
                 va="center",
-                fontsize="small" if crowded or len(self._plant) <= 12 else "x-small",
-                color=INK,
-                bbox={"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1},
-                arrowprops={"arrowstyle": "-", "linewidth": 0.6, "shrinkB": 5} if crowded else None,
+                fontsize="small" if len(self._points) <= 12 else "x-small",
+                bbox=_BACKING,
             )
+
+    def _call_out(self, names: Sequence[str]) -> None:
+        """One label for the group, on the side towards the middle, where it cannot be cut off."""
+        point = self._points[self._plant.numbers(names[:1])[0]]
+        inward = self._points.mean() - point
+        lines = [label(name) for name in names[:_MOST_CALLED_OUT]]
+        if more := len(names) - len(lines):
+            lines.append(f"and {more} more")
+        self._ax.annotate(
+            "\n".join(lines),
+            (point.real, point.imag),
+            xytext=(math.copysign(28, inward.real), math.copysign(8, inward.imag)),
+            textcoords="offset points",
+            ha="left" if inward.real >= 0 else "right",
+            va="bottom" if inward.imag >= 0 else "top",
+            fontsize="small",
+            bbox=_BACKING,
+            arrowprops={"arrowstyle": "-", "linewidth": 0.6, "shrinkB": 5},
+        )
 
 
 def _markers(mark: _Mark, size: float, meaning: str) -> Line2D:

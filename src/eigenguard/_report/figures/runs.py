@@ -14,6 +14,7 @@ from ..._errors import InputError, suggest
 from ..._estimation import Certificate
 from ..._model import Floats, Plant, Scenario
 from ..._simulation import Simulation
+from ..words import who
 from .style import (
     BLUE,
     GREY,
@@ -80,7 +81,7 @@ def state_groups(
 
 def _shown_agents(plant: Plant, result: Simulation, agents: Sequence[str] | None) -> list[int]:
     if agents is not None:
-        return plant.numbers(agents, "agents").tolist()
+        return list(plant.numbers(agents, "agents").tolist())
     worst = result.estimation_error.by_agent
     focus = plant.numbers(result.attacked[:1] or [max(worst, key=worst.__getitem__)])[0]
     stateful = np.flatnonzero(plant.states.sizes)
@@ -103,18 +104,22 @@ def errors(
     """
     ax, plant = axes_or_new(ax), scenario.plant
     handles: list[Artist] = []
+    typical: list[float] = []
+    same_estimator = baseline is not None and baseline.estimator == result.estimator
     for run, colour in [(baseline, ORANGE), (result, BLUE)]:
         if run is not None:
             sizes = _largest_errors(plant, run, control)
+            typical += [float(np.median(sizes[sizes > 0]))] if sizes.any() else []
             line = thinned(time_axis(ax, plant, run.trajectories.steps), sizes)
-            handles[:0] = ax.plot(*line, color=colour, linewidth=1, label=run.estimator)
+            threat = f"attack on {label(who(run.attacked))}" if run.attacked else "no attack"
+            name = threat if same_estimator else run.estimator
+            handles[:0] = ax.plot(*line, color=colour, linewidth=1, label=name)
     if certificate is not None:
         bound = max((certificate.control_bound if control else certificate.error_bound).values())
         if 0 < bound < math.inf:
             meaning = "bound" if certificate.corrects else "bound with no attack"
             handles.append(ax.axhline(bound, color=GREY, linestyle="--", lw=1.2, label=meaning))
-    positive = sizes[sizes > 0]
-    log_axis(ax, float(np.quantile(positive, 0.1)) if len(positive) else 0)
+    log_axis(ax, min(typical, default=0))
     ax.set_ylabel(with_unit(f"{'control' if control else 'estimation'} error", _norm_unit(plant)))
     legend(ax, handles)
     return ax

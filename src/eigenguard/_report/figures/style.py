@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from ..._model import Floats, Ints, Plant
 from ..._output import printable
@@ -19,6 +20,7 @@ SERIES = (BLUE, VERMILION, GREEN, ORANGE, "#cc79a7", "#56b4e9")
 INK, GREY, PALE = "#1f2430", "#7b828e", "#cdd1d8"
 
 _LONGEST_LABEL = 22
+_LEGEND_LETTERS = 58
 _BUCKETS = 250
 _DECADES = 9
 
@@ -45,8 +47,10 @@ def with_unit(name: str, unit: str) -> str:
 
 def legend(ax: Axes, handles: Sequence[Artist]) -> None:
     """Above the axes, where it hides no data, in as many columns as its labels leave room for."""
-    lengths = [len(str(handle.get_label())) + 6 for handle in handles]
-    columns = len(lengths) if sum(lengths) <= 56 else max(56 // max(lengths), 1)
+    lengths = [len(str(handle.get_label())) + 5 for handle in handles]
+    columns = (
+        len(lengths) if sum(lengths) <= _LEGEND_LETTERS else max(_LEGEND_LETTERS // max(lengths), 1)
+    )
     ax.legend(
         handles=handles,
         loc="lower left",
@@ -55,18 +59,26 @@ def legend(ax: Axes, handles: Sequence[Artist]) -> None:
         frameon=False,
         borderaxespad=0.2,
         borderpad=0.1,
-        handlelength=1.5,
-        handletextpad=0.5,
-        columnspacing=1.1,
+        handlelength=1.3,
+        handletextpad=0.4,
+        columnspacing=0.9,
         labelspacing=0.3,
         fontsize="small",
     )
 
 
+def plain_numbers(axis: Axis) -> None:
+    """No offset or factor in the corner, where it would be missed or run into the legend."""
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.7g}".replace("-", "−")))
+
+
 def time_axis(ax: Axes, plant: Plant, steps: Ints) -> Floats:
     ax.set_xlabel("time (s)" if plant.dt else "step")
     ax.margins(x=0)
-    return steps * float(plant.dt or 1)
+    plain_numbers(ax.xaxis)
+    plain_numbers(ax.yaxis)
+    return np.asarray(steps * (plant.dt or 1), dtype=np.float64)
 
 
 def log_axis(ax: Axes, anchor: float) -> None:
@@ -75,7 +87,7 @@ def log_axis(ax: Axes, anchor: float) -> None:
         return
     ax.set_yscale("log")
     low, high = ax.get_ylim()
-    low = max(low, anchor / 10**2.5)
+    low = max(low, anchor / 100)
     high = min(high, anchor * 10**_DECADES)
     ax.set_ylim(min(low, high / 30), high)
     ax.yaxis.set_major_locator(LogLocator(numticks=7))
@@ -83,8 +95,8 @@ def log_axis(ax: Axes, anchor: float) -> None:
     ax.yaxis.set_minor_locator(NullLocator())
 
 
-def thinned(times: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Each short stretch's least and greatest value, so that a long line loses no peak."""
+def thinned(times: Floats, values: Floats, dips: bool = True) -> tuple[Floats, Floats]:
+    """Each short stretch's greatest value and, with `dips`, its least: no peak is lost."""
     width = -(-len(times) // _BUCKETS)
     if width <= 2:
         return times, values
@@ -92,5 +104,7 @@ def thinned(times: Floats, values: Floats) -> tuple[Floats, Floats]:
     lows = np.where(np.isnan(padded), np.inf, padded).argmin(axis=1)
     highs = np.where(np.isnan(padded), -np.inf, padded).argmax(axis=1)
     starts = width * np.arange(len(padded))
-    kept = np.unique(np.concatenate([[0, len(values) - 1], starts + lows, starts + highs]))
+    kept = np.unique(
+        np.concatenate([[0, len(values) - 1], starts + highs, *[starts + lows] * dips])
+    )
     return times[kept], values[kept]

@@ -6,11 +6,11 @@ import math
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from ..._model import Scenario
 from ..._planning import Frontier
-from .style import BLUE, INK, axes_or_new, legend
+from .style import BLUE, INK, axes_or_new, legend, plain_numbers
 
 
 def frontier(scenario: Scenario, result: Frontier, ax: Axes | None = None) -> Axes:
@@ -39,9 +39,8 @@ def frontier(scenario: Scenario, result: Frontier, ax: Axes | None = None) -> Ax
     names: dict[float, str] = {tick: f"{tick:,.0f}" for tick in ticks if 0 <= tick <= highest}
     if len(finite) < len(points):
         names[infinity] = "∞"
-    ax.set_yticks(list(names), list(names.values()))
-    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda cost, _: f"{cost:,.12g}"))
+    ax.set_yticks(list(names), list(names.values()), fontsize="medium")
+    plain_numbers(ax.xaxis)
     ax.set(xlim=(0, end), ylim=(0, 1.1 * max(levels[-1], 1)))
     ax.set(xlabel="budget (cost of all agents)", ylabel="security index (agents)")
     legend(ax, handles)
