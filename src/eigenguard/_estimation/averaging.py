@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array, kron
 
-from .._model import Floats, Ints, Partition, Sparse
+from .._model import Floats, Ints, Partition, Sparse, times
 from .filter import Filter, Health, Reading, by_row, exceeding
 from .thresholds import level_at, side_by_side, spare
 
@@ -47,12 +47,14 @@ class AveragingFilter(Filter):
         self._rows = Partition.of([len(agent.rows) for agent in agents])
         self._sensor_of_row = np.array([agent.agent for agent in agents])[self._rows.owner]
         self._measured = np.flatnonzero(np.array([a.measures for a in agents])[self._rows.owner])
-        self._own = np.concatenate([i * size + agent.states for i, agent in enumerate(agents)])
+        self._own: Ints = np.concatenate(
+            [i * size + agent.states for i, agent in enumerate(agents)]
+        )
         self._A = csr_array(kron(eye_array(len(agents)), first.A))
         self._B = csr_array(kron(np.ones((len(agents), 1)), first.B))
         self._C = csr_array(block_diag([agent.C for agent in agents]))
         self._gain = csr_array(self._C.T)
-        self._row_size = abs(self._C) @ np.ones(self._C.shape[1])
+        self._row_size = times(abs(self._C), np.ones(self._C.shape[1]))
         self._envelope = side_by_side([agent.envelope for agent in agents])
         self.state = np.tile(first.start, len(agents))
         self._step, self._lost, self._starved = 0, False, False
@@ -62,13 +64,13 @@ class AveragingFilter(Filter):
 
     def _updated(self, state: Floats, u: Floats, y: Floats) -> Floats:
         """The time update, then the observation update with the gain Cᵀ."""
-        prior = self._A @ state + self._B @ u
+        prior = times(self._A, state) + times(self._B, u)
         innovation = np.zeros_like(y)
         innovation[self._measured] = (y - self._C @ prior)[self._measured]
         innovation[np.isnan(innovation)] = 0
         if (most := self._design.saturation) is not None:
             innovation *= (most / np.maximum(self._rows.norms(innovation), most))[self._rows.owner]
-        return prior + self._gain @ innovation
+        return prior + times(self._gain, innovation)
 
     def _mixed(self, state: Floats) -> Floats:
         if self._mixing is None:
@@ -82,7 +84,7 @@ class AveragingFilter(Filter):
         return state[self._own]
 
     def predictions(self, state: Floats) -> Floats:
-        return self._C @ state
+        return times(self._C, state)
 
     def thresholds(self, step: int | Ints, state: Floats) -> Floats:
         sizes = np.abs(state).reshape(self._count, -1, *state.shape[1:]).max(axis=1)

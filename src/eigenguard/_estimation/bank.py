@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._model import Floats, Ints, Partition, Sparse, block_diagonal
+from .._model import Floats, Ints, Partition, Sparse, block_diagonal, times
 from .._model.arrays import ranges
 from .filter import QUIET, Filter, Health, Reading, Verdict, by_row, exceeding
 from .observer import Observer
@@ -133,14 +133,14 @@ class BankFilter(Filter):
         return csr_array((packed.data, columns[packed.indices], packed.indptr), shape=shape)
 
     def advance(self, state: Floats, u: Floats, y: Floats) -> Floats:
-        prior = self._A @ state + self._B @ u[self._input_of]
-        return prior + self._gain @ (y[self._output_of] - self._C @ prior)
+        prior = times(self._A, state) + times(self._B, u[self._input_of])
+        return prior + times(self._gain, y[self._output_of] - times(self._C, prior))
 
     def estimates(self, state: Floats) -> Floats:
-        return self._readout @ state
+        return times(self._readout, state)
 
     def predictions(self, state: Floats) -> Floats:
-        return self._check @ state
+        return times(self._check, state)
 
     def thresholds(self, step: int | Ints, state: Floats) -> Floats:
         bounds = np.array(level_at(self._envelope, step))
@@ -148,7 +148,7 @@ class BankFilter(Filter):
             for rows, term in self._terms_of.get(position, ()):
                 bounds[rows] = recovery.bound(term.matrix, bounds[rows])
         bounds += by_row(self._term_deviation, state) * self._spare(state)[self._observer_of_term]
-        return self._sum @ bounds + by_row(self._noise, state)
+        return times(self._sum, bounds) + by_row(self._noise, state)
 
     def _spare(self, state: Floats) -> Floats:
         sizes = np.abs(state) / by_row(self._deviation, state)

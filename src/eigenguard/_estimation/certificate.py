@@ -66,7 +66,7 @@ class Spacing:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Result):
-    """Steady-state guarantees, for all noise within the bounds. Infinity means that there is none."""
+    """Steady-state guarantees for all noise within the bounds; infinite where there is none."""
 
     estimator: EstimatorKind
     reason: str
@@ -126,6 +126,8 @@ class Certificate(Result):
             return (
                 f"The design is unstable (spectral radius {radius:.6g}), so nothing is guaranteed."
             )
+        if unbounded := [name for name, bound in self.error_bound.items() if bound == math.inf]:
+            return f"Nothing is guaranteed for {listing(unbounded)}: no bound could be established."
         bound = _largest(self.error_bound)
         if not self.corrects:
             return (
@@ -144,10 +146,11 @@ class Certificate(Result):
         if any(map(math.isfinite, self.control_bound.values())):
             finite = {name: b for name, b in self.control_bound.items() if math.isfinite(b)}
             yield f"The control error stays within {_largest(finite)}."
-        if self.corrects < self.detects and self.error_bound_without_alarm:
+        unalarmed = self.error_bound_without_alarm
+        if self.corrects < self.detects and unalarmed and max(unalarmed.values()) < math.inf:
             yield (
                 f"An attack on up to {counted(int(self.detects), 'agent')} raises an alarm before "
-                f"the error passes {_largest(self.error_bound_without_alarm)}."
+                f"the error passes {_largest(unalarmed)}."
             )
         if self.collision:
             yield str(self.collision)

@@ -1,8 +1,8 @@
 """`consensus`, which is Algorithm 3 of Shinohara, Johansson and Sandberg, and its baseline.
 
 `saturation` is the same step with every agent using its own sensors and the innovation r scaled by
-min(1, threshold/‖r‖). That is our reading of how the paper describes the filter of He, Ren, Sandberg
-and Johansson; it has not been checked against their equations.
+min(1, threshold/‖r‖). That is our reading of how the paper describes the filter of He, Ren,
+Sandberg and Johansson; it has not been checked against their equations.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ class Consensus(Estimator):
     def _mixing(self) -> Floats:
         one_round = np.eye(len(self.scenario.plant)) - self.omega * laplacian(self.scenario)
         with np.errstate(over="ignore", invalid="ignore"):  # a poor ω shows as divergence
-            return np.linalg.matrix_power(one_round, self.rounds)
+            return np.asarray(np.linalg.matrix_power(one_round, self.rounds))
 
     @cached_property
     def routes(self) -> Routes:
@@ -65,7 +65,7 @@ class Consensus(Estimator):
         return self.routes.rounds + self.rounds * (len(self.scenario.plant) > 1)
 
     def bytes_sent(self) -> Floats:
-        degrees = np.array([len(around) for around in self.scenario.network.neighbours])
+        degrees: Ints = np.array([len(around) for around in self.scenario.network.neighbours])
         each = packed_size(self.scenario.plant.states.total + 1)
         return self.routes.bytes_sent() + degrees * self.rounds * each
 
@@ -155,7 +155,8 @@ def design_consensus(scenario: Scenario, secure: tuple[int, ...]) -> Consensus:
     refuse_large_flood(scenario, kind)
     if (copies := len(plant) * plant.states.total) > MOST_COPIES:
         raise InputError(
-            f"`{kind}` keeps every state at every agent, {copies:,} in all; the limit is {MOST_COPIES:,}",
+            f"`{kind}` keeps every state at every agent, {copies:,} in all; "
+            f"the limit is {MOST_COPIES:,}",
             field="estimator.kind",
             remedy="Use `local`",
         )

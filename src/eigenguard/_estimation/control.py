@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputError
-from .._model import Floats, Ints, Partition, Scenario, Trace, block_diagonal
+from .._model import Floats, Ints, Partition, Scenario, Trace, block_diagonal, times
 from .impulse import STABLE_BELOW, spectral_radius
-from .observer import stabilising_riccati
+from .riccati import stabilising_riccati
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +68,13 @@ class Controllers:
         return feed
 
     def desired_input(self, desired: Floats, feed: Floats) -> Floats:
-        return feed - self.steering @ desired
+        return feed - times(self.steering, desired)
 
     def command(self, desired: Floats, estimates: Floats, feed: Floats) -> Floats:
-        return self.desired_input(desired, feed) + self.gain @ (desired - estimates)
+        return self.desired_input(desired, feed) + times(self.gain, desired - estimates)
 
     def advance(self, desired: Floats, feed: Floats) -> Floats:
-        return self.A @ desired + self.B @ self.desired_input(desired, feed)
+        return times(self.A, desired) + times(self.B, self.desired_input(desired, feed))
 
 
 def design_controllers(scenario: Scenario) -> tuple[Controller, ...]:
@@ -100,12 +100,13 @@ def design_controllers(scenario: Scenario) -> tuple[Controller, ...]:
     return tuple(controllers)
 
 
-def lqr(A: Floats, B: Floats, Q: Floats, R: Floats) -> Floats | None:
+def lqr(A: Floats, B: Floats, Q: Floats, input_cost: float = 1) -> Floats | None:
     """The optimal gain, or None if no gain stabilises the pair."""
-    cost = stabilising_riccati(A, B, Q, R)
+    cost = stabilising_riccati(A, B, Q / input_cost)
     if cost is None:
         return None
-    gain = np.asarray(np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A), dtype=np.float64)
+    weight = np.eye(B.shape[1]) + B.T @ cost @ B
+    gain = np.asarray(np.linalg.solve(weight, B.T @ cost @ A), dtype=np.float64)
     return gain if spectral_radius(A - B @ gain) < STABLE_BELOW else None
 
 
@@ -115,7 +116,7 @@ def _gain(A: Floats, B: Floats, given: Floats | None, name: str) -> Floats:
         return np.zeros(B.shape[::-1])
     if given is not None and spectral_radius(A - B @ given) < 1:
         return given
-    optimal = lqr(A, B, np.eye(len(A)), np.eye(B.shape[1]))
+    optimal = lqr(A, B, np.eye(len(A)))
     if optimal is None:
         raise InputError(
             f"{name!r} cannot be stabilised: its input does not reach a mode that fails to decay",
@@ -159,7 +160,7 @@ def _follower(
     reach = sum(
         np.abs(c @ np.linalg.matrix_power(a, t) @ b).sum() for t in range(min(horizon, 100))
     )
-    gain = lqr(a, b, c.T @ c, np.eye(m) * reach**2 / 10) if reach else None
+    gain = lqr(a, b, c.T @ c, reach**2 / 10) if reach else None
     if gain is None or not np.allclose(rosenbrock @ solution, np.column_stack(targets[:2])):
         raise InputError(
             f"the input of {name!r} cannot make state {trace.state + 1} follow a trace",

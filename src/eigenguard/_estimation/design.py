@@ -92,12 +92,17 @@ def design_estimator(scenario: Scenario, progress: Progress) -> Design:
         sensed = scenario.replace(plant=dataclasses.replace(scenario.plant, known=None))
     protected = is_observable(sensed, secure)
     kind, reason = _choice(scenario, protected)
+    if not (protected or is_observable(sensed, np.arange(len(scenario.plant)))):
+        raise InputError(
+            "the plant is unobservable even with every sensor, so no estimator can follow it",
+            field="agents",
+            remedy="Add sensors for the modes that `eigenguard index` names",
+        )
     progress(f"Designing the {kind} estimator", None)
     trusted = tuple(secure.tolist())
     estimator: Estimator
     if kind == "resilient":
         index = math.inf if protected else security_index(sensed, progress=progress).lower_bound
-        _require_observable(index)
         estimator = design_resilient(scenario, trusted, index, progress)
     elif kind != "saturation" and not protected:
         raise InputError(
@@ -134,12 +139,3 @@ def _require_links(scenario: Scenario) -> None:
             else f"the {counted(len(names), 'agent')} have no links to estimate over"
         )
         raise InputError(problem, field="links", remedy="Give links that connect all agents")
-
-
-def _require_observable(index: float) -> None:
-    if index == 0:
-        raise InputError(
-            "the plant is unobservable even with every sensor, so no estimator can follow it",
-            field="agents",
-            remedy="Add sensors for the modes that `eigenguard index` names",
-        )

@@ -58,17 +58,16 @@ class Detection(Result):
     def findings(self) -> Iterator[str]:
         if self.flagged:
             since = listing(f"{name} from step {step:,}" for name, step in self.flagged.items())
-            proviso = (
-                "" if self.tolerated == math.inf else f", if at most {self.tolerated:g} can be"
-            )
-            yield f"Attacked{proviso}: {since}."
+            yield f"Attack detected: {since}."
+            if self.tolerated < math.inf:
+                yield f"That assumes at most {counted(int(self.tolerated), 'attacked agent')}."
         elif self.overrun is not None:
             yield (
-                f"Alarm from step {self.alarm:,}: more than {counted(int(self.tolerated), 'agent')} "
-                "attacked. The estimator cannot tell who, and its bound no longer holds."
+                f"Alarm from step {self.alarm:,}: the attack takes more agents than the "
+                f"{self.tolerated:g} tolerated. The estimator cannot tell who; its bound is void."
             )
         elif self.alarm is not None:
-            yield f"Alarm from step {self.alarm:,}: a sensor is attacked, but it cannot tell whose."
+            yield f"Alarm from step {self.alarm:,}: an attack, but the estimator cannot tell who."
         else:
             yield "No attack was detected." if self.checked else "This design detects no attacks."
         if self.contradicted:
@@ -80,10 +79,11 @@ class Detection(Result):
 
     def _fine_print(self) -> Iterator[str]:
         for name, attack in list(self.reconstructed.items())[:8]:
-            yield f"The attack on {name} peaked at {listing(f'{size:.4g}' for size in attack.peak)}."
+            sizes = listing(f"{size:.4g}" for size in attack.peak)
+            yield f"The attack on {name}, sensor by sensor, peaked at {sizes}."
         if self.smallest_attack_caught:
             size = max(sizes.max() for sizes in self.smallest_attack_caught.values())
-            yield f"With no data missing, any attack above {size:.3g} on a sensor is sure to be caught."
+            yield f"With no data missing, any attack above {size:.3g} is sure to be caught."
         if self.checked:
             yield f"Assumed: {self.assumption}."
 

@@ -23,7 +23,10 @@ KNOTS: Ints = np.unique(np.floor(np.concatenate([[0], 1.12 ** np.arange(200)])).
 STABLE_BELOW = 1 - 1e-9
 """A spectral radius nearer to 1 is within rounding of it."""
 
-_TAIL_SHARE = 4e-3
+TIGHT = 2e-3
+"""The share of a bound that may be tail; `ROUGH` for thresholds and for looser arguments."""
+ROUGH = 2e-2
+
 _CACHE_ENTRIES = 2**16
 _MOST_STEPS = 2**21
 _MOST_OPERATIONS = 1e11
@@ -83,8 +86,8 @@ def reachable_ellipsoid(system: ErrorSystem) -> Floats:
     return factor
 
 
-def worst_cases(questions: Sequence[Question]) -> list[WorstCase]:
-    return _in_batches(questions, _worst_cases)
+def worst_cases(questions: Sequence[Question], tail: float = TIGHT) -> list[WorstCase]:
+    return _in_batches(questions, lambda batch: _worst_cases(batch, tail))
 
 
 def envelopes(questions: Sequence[Question]) -> list[Floats]:
@@ -140,12 +143,13 @@ class _Batch:
         self.group_of_column = groups.owner
         self.membership = np.eye(len(groups))[groups.owner]
         radius = np.abs(np.linalg.eigvals(self.F)).max(axis=1)
-        self.discount = np.maximum((1 + radius) / 2, 0.6)[:, None, None]
+        self.discount: Floats = np.maximum((1 + radius) / 2, 0.6)[:, None, None]
         self.summed = self.tail = np.zeros(self.rows.shape[:2])
 
     def gramian(self, factor: Floats) -> Floats:
         """Σₜ (F/γ)ᵗ X Xᵀ (F/γ)ᵗᵀ by Smith's doubling, for the discount γ."""
-        total, power = factor @ factor.mT, self.F / self.discount
+        total: Floats = factor @ factor.mT
+        power = self.F / self.discount
         for _ in range(60):
             total = total + power @ total @ power.mT
             power = power @ power
@@ -155,7 +159,7 @@ class _Batch:
 
     def noise_gramian(self) -> Floats:
         """W such that Σₜ Σⱼ ‖h Fᵗ Gⱼ‖ ≤ √(h W hᵀ) for every row h."""
-        return self.gramian(self.G) * self.membership.shape[1] / (1 - self.discount**2)
+        return self.gramian(self.G) * len(self.membership.T) / (1 - self.discount**2)
 
     def powers(self) -> Iterator[Floats]:
         """rows · Fᵗ for ever, a block of steps at a time."""
@@ -173,14 +177,14 @@ class _Batch:
         operations = steps * self.rows[0].size * (self.F.shape[1] + self.G.shape[2])
         return bool(steps > _MOST_STEPS or operations > _MOST_OPERATIONS)
 
-    def noise_responses(self) -> Iterator[tuple[Floats, Floats]]:
+    def noise_responses(self, share: float = TIGHT) -> Iterator[tuple[Floats, Floats]]:
         """rows · Fᵗ G with its norm by group, until `summed` and `tail` pin down the total."""
         gramian = self.noise_gramian()
         self.summed = np.zeros(self.rows.shape[:2])
         negligible, steps = 1e-7 * _reach(self.rows, gramian), 0
         for block in self.powers():
             self.tail = _reach(block[:, :, 0], gramian)
-            small = (self.tail <= _TAIL_SHARE * self.summed + negligible).all()
+            small = (self.tail <= share * self.summed + negligible).all()
             if steps and (small or self.exhausted(steps)):
                 return
             response = _times(block, self.G)
@@ -206,12 +210,12 @@ def _inverse(values: Floats) -> Floats:
     return inverse
 
 
-def _worst_cases(batch: _Batch) -> list[WorstCase]:
+def _worst_cases(batch: _Batch, tail_share: float) -> list[WorstCase]:
     """For any weights λ > 0, ‖Σ Hₜⱼ dₜⱼ‖² ≤ (Σ λₜⱼ) ‖Σ Hₜⱼ Hₜⱼᵀ / λₜⱼ‖; take λ = ‖H‖_F."""
     count, runs = len(batch.F), [batch.vectors[v] for v in range(len(batch.vectors))]
     weights = np.zeros((count, len(runs)))
     shapes = [np.zeros((count, size, size)) for size in batch.vectors.sizes]
-    for response, norms in batch.noise_responses():
+    for response, norms in batch.noise_responses(tail_share):
         for vector, run in enumerate(runs):
             weight = np.sqrt((norms[:, run] ** 2).sum(axis=1))
             weights[:, vector] += weight.sum(axis=(1, 2))
@@ -248,7 +252,7 @@ def _attained(batch: _Batch, start_of: dict[Question, WorstCase]) -> list[WorstC
 
 
 def _envelopes(batch: _Batch) -> list[Floats]:
-    for _ in batch.noise_responses():
+    for _ in batch.noise_responses(ROUGH):
         pass
     steady = batch.summed + batch.tail
     initial = np.stack([question.system.initial for question in batch.questions])

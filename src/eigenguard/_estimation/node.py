@@ -111,7 +111,7 @@ class Node:
         return Outcome(reading, self.desired, self.command)
 
     def skip_to(self, steps: int, *, afresh: bool = False) -> None:
-        """Catch up after a pause, so that the next step is `steps` + 1. `afresh` after a restart."""
+        """Catch up after a pause, or `afresh` after a restart; the next step is `steps` + 1."""
         coast = not afresh and steps - self.steps <= LONGEST_COAST
         nothing = np.full(len(self._u_slots), np.nan), np.full(len(self._y_slots), np.nan)
         while self.steps < steps:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from .._model import Floats, Ints, Scenario
 from .impulse import STABLE_BELOW, ErrorSystem, spectral_radius
+from .riccati import stabilising_riccati
 from .subsystem import Quotient, Subsystem, along_diagonal
 
 
@@ -68,17 +67,6 @@ class Observer:
         return bound
 
 
-def stabilising_riccati(A: Floats, B: Floats, Q: Floats, R: Floats) -> Floats | None:
-    """The solution of the control Riccati equation, or None if there is none."""
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # callers test the gain that results
-            solution = np.asarray(solve_discrete_are(A, B, Q, R), dtype=np.float64)
-    except (ValueError, np.linalg.LinAlgError):
-        return None
-    return solution if np.isfinite(solution).all() else None
-
-
 def kalman_observer(
     scenario: Scenario, model: Subsystem, seen: Quotient, initial_errors: Floats
 ) -> Observer | None:
@@ -89,18 +77,14 @@ def kalman_observer(
     Q = project @ Q @ project.T
     Q = (Q + Q.T) / 2
     try:
-        process_root, measurement_root = np.linalg.cholesky(Q), np.linalg.cholesky(R)
+        process_root, measurement_root = _root(Q), _root(R)
         # In units of the noise, so that the result does not depend on those of the user.
         unit = np.sqrt(np.diag(Q))
-        white = np.linalg.solve(measurement_root, C) * unit
-        scaled = A * unit / unit[:, None]
-        compact = np.linalg.qr(white, mode="r")
-        prior = stabilising_riccati(
-            scaled.T, compact.T, Q / np.outer(unit, unit), np.eye(len(compact))
-        )
+        white = square_factor((np.linalg.solve(measurement_root, C) * unit).T)
+        prior = stabilising_riccati((A * unit / unit[:, None]).T, white, Q / np.outer(unit, unit))
         if prior is None:
             return None
-        gain, error_root = corrected(unit[:, None] * np.linalg.cholesky(prior), C, measurement_root)
+        gain, error_root = corrected(unit[:, None] * _root(prior), C, measurement_root)
     except np.linalg.LinAlgError:
         return None
     observer = Observer(
@@ -131,9 +115,18 @@ def corrected(prior_root: Floats, C: Floats, measurement_root: Floats) -> tuple[
     before = np.zeros((p + n, measurement_root.shape[1] + prior_root.shape[1]))
     before[:p] = np.hstack([measurement_root, C @ prior_root])
     before[p:, measurement_root.shape[1] :] = prior_root
-    after = np.linalg.qr(before.T, mode="r")
-    gain = np.asarray(np.linalg.solve(after[:p, :p], after[:p, p:]).T, dtype=np.float64)
-    return gain, np.ascontiguousarray(after[p:, p:].T)
+    after = square_factor(before)
+    gain = np.asarray(np.linalg.solve(after[:p, :p].T, after[p:, :p].T).T, dtype=np.float64)
+    return gain, np.ascontiguousarray(after[p:, p:])
+
+
+def square_factor(factor: Floats) -> Floats:
+    """A triangular S with S Sᵀ = factor · factorᵀ, no wider than it is high."""
+    return np.asarray(np.linalg.qr(factor.mT, mode="r")).mT
+
+
+def _root(covariance: Floats) -> Floats:
+    return np.asarray(np.linalg.cholesky(covariance), dtype=np.float64)
 
 
 def _covariances(scenario: Scenario, model: Subsystem) -> tuple[Floats, Floats]:
@@ -169,4 +162,5 @@ def _definite(covariance: Floats, floor: Floats) -> Floats:
         correlation = covariance / np.outer(deviation, deviation)
         if np.count_nonzero(covariance) == len(floor) or np.linalg.eigvalsh(correlation)[0] > 1e-12:
             return covariance
-    return covariance + np.diag(np.where(deviation > 0, 1e-10 * deviation**2, floor))
+    stand_in: Floats = np.diag(np.where(deviation > 0, 1e-10 * deviation**2, floor))
+    return covariance + stand_in

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._model import Floats
 from .impulse import enclose, reachable_ellipsoid
-from .observer import Observer, corrected
+from .observer import Observer, corrected, square_factor
 from .thresholds import SETTLED, spare
 
 # What is assumed of the unknown, in steady-state standard deviations of the error. The filter
@@ -98,7 +98,9 @@ class Recovery:
         if pushes.size:
             fresh.append(self._padded(pushes * np.sqrt(pushes.shape[1])))
         self._ellipsoids = np.vstack([observer.A @ self._ellipsoids, *fresh])
-        self._root = _square(np.hstack([observer.A @ self._root, observer.process_root, pushes]))
+        self._root = square_factor(
+            np.hstack([observer.A @ self._root, observer.process_root, pushes])
+        )
 
     def _correct(self, prior: Floats, y: Floats) -> tuple[Floats, bool]:
         observer, present = self._observer, ~np.isnan(y)
@@ -141,7 +143,7 @@ class Recovery:
             self._ellipsoids[i] * np.sqrt(total / sizes[i])[:, None, None] for i in (one, other)
         ]
         merged = np.zeros_like(halves[0])
-        merged[:, :, : merged.shape[1]] = _square(np.concatenate(halves, axis=2))
+        merged[:, :, : merged.shape[1]] = square_factor(np.concatenate(halves, axis=2))
         rest = np.delete(self._ellipsoids, np.concatenate([one, other]), axis=0)
         self._ellipsoids = np.vstack([merged, rest])
 
@@ -157,8 +159,3 @@ class Recovery:
     def _sizes(self) -> Floats:
         sizes: Floats = np.linalg.norm(self._whiten @ self._ellipsoids, axis=(1, 2))
         return sizes
-
-
-def _square(factor: Floats) -> Floats:
-    """A square factor of the same ellipsoid."""
-    return np.linalg.qr(factor.mT, mode="r").mT

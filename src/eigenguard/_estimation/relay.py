@@ -97,8 +97,7 @@ class Routes:
             (round * size + receiver) * size + sender, return_inverse=True
         )
         values = np.bincount(message, self.items.sizes[item], len(messages))
-        sent: Floats = np.bincount(messages % size, 8 * values + np.ceil(values / 8), size) * 1.0
-        return sent
+        return np.bincount(messages % size, 8 * values + np.ceil(values / 8), size).astype(float)
 
     def relay(self, agent: int, needed: Ints) -> Relay:
         size = len(self.items) // 2

@@ -2,8 +2,8 @@
 
 Each agent takes a neighbourhood that reveals what it needs even without any α − 1 of its normal
 sensors. It filters that neighbourhood once for each set of at most ℓ of them, leaving that set out.
-The view that leaves out the attackers always fits its bounds; and any view that fits is close to the
-truth, because enough of its sensors are honest. See `resilient_bounds` for how close.
+The view that leaves out the attackers always fits its bounds; and any view that fits is close to
+the truth, because enough of its sensors are honest. See `resilient_bounds` for how close.
 """
 
 from __future__ import annotations
@@ -21,7 +21,8 @@ from .sensing import Rows
 from .workshop import Sight, Workshop
 
 MOST_VIEWS = 500
-"""For one agent."""
+"""For one agent; fewer where each has many states."""
+_MOST_MATRIX_ENTRIES = 1_500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Neighbourhood:
     rows: Rows
     suspects: tuple[int, ...]
     """The normal agents among those to whom the rows belong."""
+    states: int
     closed: bool
     """It has every row that bears on it, so the security index speaks for it."""
 
@@ -41,6 +43,10 @@ class Neighbourhood:
         return sum(
             comb(len(self.suspects), size) for size in range(min(most, len(self.suspects)) + 1)
         )
+
+    @property
+    def most_views(self) -> int:
+        return max(1, min(MOST_VIEWS, _MOST_MATRIX_ENTRIES // max(self.states, 1) ** 2))
 
     def sight(self, workshop: Workshop, agent: int, excluded: Sequence[int]) -> Sight | None:
         rows = workshop.sensing.without(self.rows, set(excluded))
@@ -69,18 +75,15 @@ def design_resilient(
     neighbourhoods = []
     for agent in everyone:
         progress("Choosing neighbourhoods", agent / len(everyone))
-        neighbourhoods.append(around := _sturdy(workshop, agent, normal, detects))
-        if around.count(corrects) > MOST_VIEWS:
-            fitting = max(n for n in range(corrects) if around.count(n) <= MOST_VIEWS)
-            cost = (
-                f"correcting {counted(corrects, 'attacked agent')} takes {around.count(corrects):,} "
-                f"observers at {scenario.plant.names[agent]!r}, and the limit is {MOST_VIEWS}"
-            )
-            if scenario.estimator.kind is not None:
-                raise InputError(
-                    cost, field="estimator.tolerate", remedy=f"Set `tolerate: {fitting}`"
-                )
-            corrects, notes = fitting, (f"It corrects only {fitting}: {cost}.",)
+        for around in _candidates(workshop, agent, normal):
+            if around.count(corrects) > around.most_views:
+                corrects, note = _affordable(scenario, agent, around, corrects)
+                notes = (note,)
+            if around.closed or _survives(workshop, agent, around, detects):
+                neighbourhoods.append(around)
+                break
+        else:
+            raise workshop.too_faint(agent)
     sights: list[dict[tuple[int, ...], Sight]] = []
     for agent, around in enumerate(neighbourhoods):
         progress("Designing observers", agent / len(everyone))
@@ -106,26 +109,40 @@ def _tolerated(scenario: Scenario, index: float) -> int:
             f"correcting {counted(asked, 'attacked agent')} needs a security index of "
             f"{2 * asked + 1}, and this secure set gives {index}",
             field="estimator.tolerate",
-            remedy=f"Set `tolerate: {most}`, or secure what `eigenguard plan --tolerate {asked}` names",
+            remedy=f"Set `tolerate: {most}`, or see `eigenguard plan --tolerate {asked}`",
         )
     return most if asked is None else asked
 
 
-def _sturdy(workshop: Workshop, agent: int, normal: set[int], losses: int) -> Neighbourhood:
-    """The smallest neighbourhood that can lose any `losses` of its normal sensors."""
-    sensing, radius = workshop.sensing, workshop.scenario.estimator.radius or 1
-    for rows in sensing.neighbourhoods(agent, workshop.wanted(agent), radius):
+def _candidates(workshop: Workshop, agent: int, normal: set[int]) -> Iterator[Neighbourhood]:
+    sensing, wanted = workshop.sensing, workshop.wanted(agent)
+    for rows in sensing.neighbourhoods(agent, wanted, workshop.scenario.estimator.radius or 1):
         suspects = tuple(sorted(normal.intersection(sensing.sensor_of[row] for row in rows)))
-        covered = workshop.wanted(agent) <= sensing.states_read(rows)
-        around = Neighbourhood(rows, suspects, covered and sensing.is_closed(rows))
-        if around.closed or _survives(workshop, agent, around, losses):
-            return around
-    raise workshop.too_faint(agent)
+        closed = wanted <= sensing.states_read(rows) and sensing.is_closed(rows)
+        yield Neighbourhood(rows, suspects, workshop.size(rows), closed)
+
+
+def _affordable(
+    scenario: Scenario, agent: int, around: Neighbourhood, asked: int
+) -> tuple[int, str]:
+    """Correct fewer and say so, but only if the user left the choice of estimator to us."""
+    fewer = max(n for n in range(asked) if around.count(n) <= around.most_views)
+    cost = (
+        f"correcting {counted(asked, 'attacked agent')} takes {around.count(asked):,} observers of "
+        f"{counted(around.states, 'state')} at {scenario.plant.names[agent]!r}, and the limit is "
+        f"{around.most_views}"
+    )
+    if scenario.estimator.kind is not None:
+        raise InputError(cost, field="estimator.tolerate", remedy=f"Set `tolerate: {fewer}`")
+    return fewer, f"It corrects only {fewer}: {cost}."
 
 
 def _survives(workshop: Workshop, agent: int, around: Neighbourhood, losses: int) -> bool:
-    """A loss that blinds the agent must include a member of every set that suffices; so find one
-    small such set and branch on its members. Gives up, saying no, if that search grows large."""
+    """Can the agent lose any `losses` of these normal sensors and still see what it needs?
+
+    A loss that blinds it must include a member of every set that suffices, so find one small such
+    set and branch on its members. If that search grows large, the answer is a safe no.
+    """
 
     def sees(lost: frozenset[int]) -> bool:
         return (

@@ -21,7 +21,7 @@ import numpy as np
 
 from .._model import Floats
 from .._results import Progress
-from .impulse import ErrorSystem, Question, worst_cases
+from .impulse import ROUGH, ErrorSystem, Question, worst_cases
 from .resilient import MOST_VIEWS, Resilient
 from .workshop import Piece, Sight
 
@@ -51,7 +51,7 @@ def corrected_bounds(estimator: Resilient, progress: Progress) -> list[AgentBoun
 
 
 def unalarmed_bounds(estimator: Resilient, progress: Progress) -> list[AgentBounds] | None:
-    """With at most `detects` attackers, as long as no alarm is raised; None if too many to count."""
+    """With at most `detects` attackers, as long as no alarm is raised; None if too many."""
     sizes = {len(around.suspects) for around in estimator.neighbourhoods}
     if any(comb(size, min(size, estimator.detects)) > MOST_VIEWS for size in sizes):
         return None
@@ -80,12 +80,17 @@ def _worst(
             if honest is None:
                 return AgentBounds(np.full(size, np.inf), np.inf, np.full(rows, np.inf))
             hidden = _residual_limit(estimator, agent, thresholds) if agent in attacked else None
-            cases.append((list(_questions(estimator, honest, thresholds)), hidden))
-    answers = iter(worst_cases([question for questions, _ in cases for question in questions]))
+            cases.append(
+                (list(_questions(estimator, honest, thresholds, agent in attacked)), hidden)
+            )
+    answers = iter(
+        worst_cases([question for questions, _ in cases for question in questions], ROUGH)
+    )
     for questions, hidden in cases:
         outputs = np.zeros(rows)
         for question, answer in zip(questions, answers, strict=False):
-            outputs += answer.rows[len(answer.rows) - rows :]
+            if hidden is not None:
+                outputs += answer.rows[len(answer.rows) - rows :]
             if question.vectors:
                 worst |= AgentBounds(answer.rows[:size], float(answer.norms[0]), np.zeros(rows))
         if hidden is not None:
@@ -94,7 +99,7 @@ def _worst(
 
 
 def _questions(
-    estimator: Resilient, honest: Sight, thresholds: dict[Piece, Floats]
+    estimator: Resilient, honest: Sight, thresholds: dict[Piece, Floats], with_outputs: bool
 ) -> Iterator[Question]:
     for part in honest:
         whole = next(piece for piece in thresholds if part.model.rows[0] in piece.model.rows)
@@ -109,10 +114,11 @@ def _questions(
             error.groups + (1,) * len(believed.rows),
             error.initial[:, :0],
         )
-        if part.readout is None:
-            yield Question(system, part.check)
-        else:
-            yield Question(system, np.vstack([part.readout, part.check]), (len(part.readout),))
+        check = part.check if with_outputs else part.check[:0]
+        if part.readout is not None:
+            yield Question(system, np.vstack([part.readout, check]), (len(part.readout),))
+        elif len(check):
+            yield Question(system, check)
 
 
 def _residual_limit(estimator: Resilient, agent: int, thresholds: dict[Piece, Floats]) -> Floats:

@@ -83,7 +83,7 @@ class Workshop:
             raise InputError(
                 f"sensors tie {size:,} states into one filter, and the limit is {MOST_STATES:,}",
                 field="estimator.kind",
-                remedy="Use `local` with a small radius, and secure sensors spread over the network",
+                remedy="Use `local` with a small radius, and spread the secure sensors out",
             )
         model = Subsystem.read_by(self.scenario, self.sensing, component)
         whole = observable or self.sensing.is_closed(component)
@@ -175,7 +175,8 @@ class Workshop:
             Question(o.error, np.vstack([o.C @ o.A, *(piece.check for piece in its)]))
             for o, its in served.items()
         ]
-        innovations, checks = {}, {}
+        innovations: dict[Observer, Floats] = {}
+        checks: dict[Piece, Floats] = {}
         for (observer, its), envelope in zip(served.items(), envelopes(questions), strict=True):
             ends = np.cumsum([len(observer.C), *(len(piece.check) for piece in its)])
             first, *rest = np.split(envelope, ends[:-1], axis=1)

@@ -25,8 +25,8 @@ def closed_loop(scenario: Scenario) -> ClosedLoop:
     """The plant, the estimators, the controllers and the reference, as one linear system.
 
     Inputs, in order: the process noise w(k), the measurement noise v(k + 1), and the feed of the
-    reference, which is its desired input u*(k) unless it follows a trace. Outputs: the states, their
-    estimates and their references. Attacks are no input, since they do not reach these estimators.
+    reference, which is its desired input u*(k) unless it follows a trace. Outputs: the states,
+    their estimates and their references. Attacks are no input: they do not reach these estimators.
     """
     try:
         import control

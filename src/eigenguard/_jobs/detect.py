@@ -13,8 +13,7 @@ import numpy as np
 
 from .._errors import listing
 from .._estimation import HUGE, LONGEST_COAST, Design, Detection, Findings, design_estimator
-from .._formats import read_log
-from .._formats.residuals import write_estimates, write_residuals
+from .._formats import read_log, write_estimates, write_residuals
 from .._model import EstimatorKind, EstimatorSettings, Floats, Scenario
 from .._output import OutputFolder
 from .._results import Progress, Result, counted, plain, silent
@@ -52,15 +51,8 @@ class LogAnalysis(Result):
         return self.detection.flagged
 
     def to_dict(self) -> dict[str, Any]:
-        simple = (
-            "estimator",
-            "secure",
-            "flagged",
-            "detection",
-            "rows",
-            "missing_cells",
-            "missing_steps",
-        )
+        counts = "rows", "missing_cells", "missing_steps"
+        simple = "estimator", "secure", "flagged", "detection", *counts
         data: dict[str, Any] = plain(
             {
                 **{key: getattr(self, key) for key in simple},
@@ -93,9 +85,7 @@ def detect(
     """
     plant, notes = scenario.plant, list[str]()
     if scenario.estimator.kind in ("consensus", "saturation"):
-        notes.append(
-            f"`{scenario.estimator.kind}` was not used: it cannot bound its error over gaps."
-        )
+        notes.append(f"`{scenario.estimator.kind}` was not used: it has no bound over gaps.")
         scenario = scenario.replace(estimator=EstimatorSettings())
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(OutputFolder(out))

@@ -6,8 +6,7 @@ import json
 import os
 
 from .._estimation import design
-from .._formats import write_log, write_trajectories
-from .._formats.residuals import write_residuals
+from .._formats import write_log, write_residuals, write_trajectories
 from .._model import Plant, Scenario
 from .._output import OutputFolder
 from .._results import Progress, Result, silent

@@ -25,6 +25,11 @@ def freeze(*arrays: NDArray[Any]) -> None:
         array.flags.writeable = False
 
 
+def times(matrix: Sparse, dense: Floats) -> Floats:
+    """`matrix @ dense`, which SciPy's annotations cannot tell to be dense."""
+    return np.asarray(matrix @ dense)
+
+
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """The concatenation of `arange(start, start + length)` over all pairs."""
     shifts = starts - (np.cumsum(lengths) - lengths)

@@ -11,6 +11,8 @@ import numpy as np
 from .._errors import InputError, suggest
 from .arrays import Floats, Ints, Partition, Sparse, diagonal_blocks
 
+MOST_DENSE_STATES = 3000
+
 
 @dataclass(frozen=True)
 class Signals:
@@ -94,6 +96,13 @@ class Plant:
     @cached_property
     def sampled(self) -> tuple[list[Floats], list[Floats]]:
         """Every agent's discrete-time A and B, as dense blocks."""
+        if (largest := self.states.sizes.max()) > MOST_DENSE_STATES:
+            raise InputError(
+                f"{self.names[self.states.sizes.argmax()]!r} holds {largest:,} states, and the "
+                f"limit for estimation and simulation is {MOST_DENSE_STATES:,} an agent",
+                field="A",
+                remedy="Split the model into agents, or analyse it with `index` and `plan` alone",
+            )
         dynamics = diagonal_blocks(self.A, self.states, self.states)
         actuation = diagonal_blocks(self.B, self.states, self.inputs)
         if not self.continuous:

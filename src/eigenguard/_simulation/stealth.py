@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import InputError
-from .._model import Attack, Floats, Ints, Partition, Scenario, block_diagonal
+from .._model import Attack, Floats, Ints, Partition, Scenario, block_diagonal, times
 from .._security import Witness, security_index, witness_for
 
 
@@ -19,9 +19,9 @@ def find_witness(scenario: Scenario, agents: Sequence[str] | None) -> Witness | 
 class Creep:
     """Adds C d(k), where the offset d(k) = A d(k−1) + η(k) stays in the witness's mode.
 
-    The outputs are then those of an unattacked plant at x + d with process noise w + η. The attacker
-    knows w, and takes the longest η that keeps w + η within the bounds, until ‖d‖ reaches the
-    attack's size. Without process noise there is no such room, and the offset appears at once.
+    The outputs are then those of an unattacked plant at x + d with process noise w + η. The
+    attacker knows w, and takes the longest η that keeps w + η within the bounds, until ‖d‖ reaches
+    the attack's size. Without process noise there is no such room, and the offset appears at once.
     """
 
     def __init__(self, scenario: Scenario, attack: Attack, witness: Witness) -> None:
@@ -34,7 +34,7 @@ class Creep:
             )
         A = block_diagonal(plant.sampled[0])
         offset = witness.offset * math.copysign(1, attack.size or 1)
-        mode = [offset, A @ offset] if witness.eigenvalue.imag else [offset]
+        mode = [offset, times(A, offset)] if witness.eigenvalue.imag else [offset]
         axes, weights, _ = np.linalg.svd(np.column_stack(mode), full_matrices=False)
         basis = axes[:, weights > 1e-12 * weights[0]]
         moved = np.unique(plant.states.owner[np.any(mode, axis=0)])

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import LINEAR, five_vehicles, random_network
+
+import eigenguard as eg
+from eigenguard._estimation import design
+from eigenguard._model import block_diagonal
+
+
+@pytest.mark.parametrize("kind", LINEAR)
+@pytest.mark.parametrize("row", range(4))
+def test_the_smallest_attack_sure_to_be_caught_is_caught_at_once(kind, row):
+    scenario = five_vehicles(kind, steps=1500)
+    size = np.eye(4)[row] * 1.001 * eg.certify(scenario).smallest_attack_caught["v2"]
+    blip = eg.Attack(["v2"], "bias", start=1400, stop=1400, size=tuple(size))
+    found = eg.simulate(scenario.replace(attacks=[blip])).detection
+    assert found.flagged == {"v2": 1400}
+    np.testing.assert_allclose(found.reconstructed["v2"].peak, size, atol=size[row] / 2)
+
+
+def test_the_residual_is_the_attack_to_within_the_threshold():
+    wave = eg.Attack(["v4"], lambda step, agent, y: 3 * np.sin(step / 20))
+    run = eg.simulate(five_vehicles("local").replace(attacks=[wave])).trajectories
+    miss = run.residuals[1:, 10:14] - 3 * np.sin(run.steps[1:, None] / 20)
+    assert (np.abs(miss) <= run.thresholds[1:, 10:14]).all()
+    assert run.thresholds[-1, 10:14].max() < 1.5
+
+
+@pytest.mark.parametrize("kind", [*LINEAR, "resilient"])
+def test_no_noise_and_far_positions_raise_no_alarm_by_rounding(kind):
+    platoon = {"vehicles": 4, "spacing": 1e7, "noise": {"process": 0, "measurement": 0}}
+    scenario = eg.from_dict(
+        {"platoon": platoon, "estimator": {"kind": kind}, "simulation": {"steps": 500}}
+    )
+    assert eg.simulate(scenario).detection.alarm is None
+
+
+def test_a_start_outside_the_stated_bound_is_refused():
+    with pytest.raises(eg.InputError, match=r"initial_error.*'v2'"):
+        eg.simulate(five_vehicles().replace(initial_error={1: 1.0}))
+
+
+def on_the_sphere(rng, partition, bounds):
+    direction = rng.normal(size=partition.total)
+    return direction * (bounds / np.maximum(partition.norms(direction), 1e-9))[partition.owner]
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["kalman", "local", "resilient"]),
+    st.sampled_from([0.01, 0.2, 0.7]),
+)
+@settings(max_examples=15)
+def test_missing_data_never_raise_an_alarm(seed, kind, share):
+    """Noise sits on its bound and holds its direction, and inputs change unseen in the gaps."""
+    scenario = random_network(seed, kind, agents=4, seen_by=3 if kind == "resilient" else 2)
+    designed = design(scenario.replace(secure=[]) if kind == "resilient" else scenario)
+    plant, running, rng = scenario.plant, designed.estimator.filter(), np.random.default_rng(seed)
+    A, B = map(block_diagonal, plant.sampled)
+    K, x = block_diagonal([controller.gain for controller in designed.controllers]), scenario.x0
+    for step in range(160):
+        if step % 8 == 0:
+            w = on_the_sphere(rng, plant.states, scenario.noise.process)
+            v = on_the_sphere(rng, plant.outputs, scenario.noise.measurement)
+        u = 10 * rng.normal(size=plant.inputs.total) - K @ x
+        x = A @ x + B @ u + w
+        lost = 1 if 60 <= step < 75 else share if step < 100 else 0
+        u, y = (np.where(rng.random(len(s)) < lost, np.nan, s) for s in (u, plant.C @ x + v))
+        reading = running.step(u[running.inputs], y[running.outputs])
+        assert not reading.verdict.alarm
+        assert not reading.verdict.contradicted
+    steady = designed.estimator.filter().thresholds(10**6, running.state)
+    assert np.nanmax(reading.thresholds / steady) < 3

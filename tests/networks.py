@@ -1,0 +1,137 @@
+"""Scenarios to estimate on, and a way to run agents' nodes by passing their messages."""
+
+import dataclasses
+from itertools import pairwise
+
+import numpy as np
+
+import eigenguard as eg
+from eigenguard._estimation import Node
+from eigenguard._simulation import World
+
+TAU = [0.8, 0.65, 0.5, 0.4, 0.3]
+LINEAR = ["consensus", "kalman", "local"]
+ESTIMATORS = [*LINEAR, "saturation", "resilient"]
+
+
+def five_vehicles(kind="consensus", steps=600, noise=0.1, **settings):
+    """The paper's simulation, with its secure set and no attack."""
+    if kind in ("consensus", "saturation"):
+        settings.setdefault("rounds", 5)
+    platoon = {
+        "vehicles": 5,
+        "tau": TAU,
+        "K": [1, 2, 1],
+        "x0": [[position, 10 - 2 * i, 0] for i, position in enumerate([200, 100, 50, 20, 0])],
+        "estimate0": [0, 0, 0],
+        "noise": {"process": noise, "measurement": noise},
+    }
+    return eg.from_dict(
+        {
+            "platoon": platoon,
+            "secure": ["v1", "v3", "v5"],
+            "estimator": {"kind": kind, **settings},
+            "simulation": {"steps": steps},
+        }
+    )
+
+
+def nine_vehicles(*attacks, steps=600, **settings):
+    """Two secure vehicles and radar both ways: index 3."""
+    document = {
+        "platoon": {"vehicles": 9, "radar": "both"},
+        "secure": ["v2", "v8"],
+        "estimator": {"kind": "resilient", **settings},
+        "simulation": {"steps": steps},
+    }
+    return eg.from_dict(document).replace(attacks=attacks)
+
+
+def in_other_units(scenario, factor):
+    """Every sensor, and so its noise, multiplied by `factor`."""
+    plant = dataclasses.replace(scenario.plant, C=scenario.plant.C * factor)
+    noise = dataclasses.replace(scenario.noise, measurement=scenario.noise.measurement * factor)
+    return scenario.replace(plant=plant, noise=noise)
+
+
+def with_run(scenario, **changes):
+    return scenario.replace(simulation=dataclasses.replace(scenario.simulation, **changes))
+
+
+def random_block(rng):
+    """An integrator, a double integrator, an oscillator or an unstable mode, in odd coordinates."""
+    turn = rng.uniform(0.2, 1.2)
+    core = [
+        [[1.0]],
+        [[1, 0.2], [0, 1]],
+        [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]],
+        [[1.05, 0.3, 0], [0, 0.7, 0.4], [0, 0, 0]],
+    ][rng.integers(4)]
+    n = len(core)
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.6, 1.6, n)
+    return basis @ core @ np.linalg.inv(basis)
+
+
+def random_network(seed, kind=None, agents=6, seen_by=2, steps=300):
+    """Unlike agents on a line of links, and a camera; each state is read by `seen_by` agents."""
+    rng = np.random.default_rng(seed)
+    blocks = [random_block(rng) for _ in range(agents)]
+    names = [f"a{i}" for i in range(agents)]
+    listed = []
+    for i, A in enumerate(blocks):
+        n, read = len(A), [(i + hop) % agents for hop in range(seen_by)]
+        rows = seen_by + int(rng.integers(2))
+        listed.append(
+            {
+                "name": names[i],
+                "A": A,
+                "B": rng.normal(size=(n, n)) + 2 * np.eye(n),
+                "C": {names[j]: rng.normal(size=(rows, len(blocks[j]))) for j in read},
+                "noise": {"process": rng.uniform(0.02, 0.2), "measurement": rng.uniform(0.02, 0.2)},
+                "x0": rng.normal(size=n) * 5,
+            }
+        )
+    camera = {"name": "camera", "C": {"a0": np.eye(len(blocks[0]))}, "noise": {"measurement": 0.1}}
+    order = [*names, "camera"]
+    return eg.from_dict(
+        {
+            "agents": [*listed, camera],
+            "links": [list(pair) for pair in pairwise(order)],
+            "estimator": {"kind": kind},
+            "simulation": {"steps": steps, "seed": seed},
+        }
+    )
+
+
+def one_step(nodes, measurements, applied, deliver):
+    """Step all nodes together; `deliver(sender, receiver, payload)` may spoil a message."""
+    talks = [node.step(y, u) for node, y, u in zip(nodes, measurements, applied, strict=True)]
+    arrived, outcomes = [None] * len(nodes), []
+    while not outcomes:
+        exchanges = []
+        for talk, inbox in zip(talks, arrived, strict=True):
+            try:
+                exchanges.append(talk.send(inbox))
+            except StopIteration as stop:
+                outcomes.append(stop.value)
+        arrived = [{} for _ in nodes]
+        for sender, exchange in enumerate(exchanges):
+            for receiver, payload in exchange.outgoing.items():
+                assert receiver in nodes[sender].design.neighbours
+                assert sender in exchanges[receiver].senders
+                if (payload := deliver(sender, receiver, payload)) is not None:
+                    arrived[receiver][sender] = payload
+    assert len(outcomes) == len(nodes)
+    return outcomes
+
+
+def run_nodes(design, steps, deliver=lambda step, sender, receiver, payload: payload):
+    """Yields the true state and every node's outcome, step by step."""
+    plant, world = design.scenario.plant, World(design)
+    nodes = [Node(design.agent(agent)) for agent in range(len(plant))]
+    for step in range(1, steps + 1):
+        applied = [node.command for node in nodes]
+        y = world.advance(np.concatenate(applied))
+        measurements = [y[plant.outputs[agent]] for agent in range(len(plant))]
+        outcomes = one_step(nodes, measurements, applied, lambda *m, step=step: deliver(step, *m))
+        yield world.state, outcomes
