@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import listing
+from .._report.words import number
 from .._simulation import Simulation
 from .example import Example
 from .planning import Curve, Timing
@@ -85,7 +86,7 @@ def _greedy_claims(curves: Sequence[Curve]) -> Iterator[Claim]:
         "proposition-2",
         "Where full protection is affordable, Algorithm 2 misses at most 1/e (37%) of the "
         "directions (Proposition 2).",
-        f"It misses at most {missed:.0%}.",
+        f"The largest share that it misses is {missed:.0%}.",
         missed <= 1 / math.e,
     )
 
@@ -110,7 +111,7 @@ def design_claims(example: Example) -> Iterator[Claim]:
         "five-vehicle-plan",
         "With five vehicles and a budget of 150, the optimal plan secures vehicles 1, 3 and 5.",
         f"{listing(best.secure)}, at a cost of {best.cost:g} and with index {best.index}. "
-        f"Plans that are as good: {len(example.equal_plans) - 1}.",
+        f"Sets of that size with full protection: {_sets(example.equal_plans)}.",
         best.secure == ("v1", "v3", "v5") and best.optimal,
     )
     yield Claim(
@@ -142,7 +143,7 @@ def design_claims(example: Example) -> Iterator[Claim]:
         "noiseless",
         "Without noise, both errors tend to zero under attack (Corollary 2).",
         f"At L = {enough.rounds}, their sum is at most {left:.1e} in the last third of "
-        f"{run.steps:,} steps (zero here means below {_VANISHED:g}).",
+        f"{run.steps:,} steps. We allow {_VANISHED:g}.",
         left < _VANISHED,
     )
 
@@ -169,8 +170,8 @@ def attack_claims(example: Example) -> Iterator[Claim]:
     yield Claim(
         "bounded-under-attack",
         "Algorithm 3 keeps both errors bounded under the zero, ramp and replay attacks.",
-        f"Estimation error {listing(f'{run.estimation_error.tail_mean:.3g}' for run in runs)}; "
-        f"control error {listing(f'{run.control_error.tail_mean:.3g}' for run in runs)}. "
+        f"Estimation error {listing(number(run.estimation_error.tail_mean) for run in runs)}; "
+        f"control error {listing(number(run.control_error.tail_mean) for run in runs)}. "
         f"No vehicle passes {share:.0%} of its certified bounds.",
         bool(certificate.stable) and share <= 1 and not any(run.diverged for run in runs),
     )
@@ -178,8 +179,9 @@ def attack_claims(example: Example) -> Iterator[Claim]:
         yield Claim(
             f"baseline-{kind}",
             f"The saturation filter diverges under the {kind} attack.",
-            f"Estimation error {run.estimation_error.tail_mean:,.4g} and control error "
-            f"{run.control_error.tail_mean:,.4g}, {'still growing' if run.diverged else 'settled'}.",
+            f"It {'diverges' if run.diverged else 'settles'}: estimation error "
+            f"{number(run.estimation_error.tail_mean)} and control error "
+            f"{number(run.control_error.tail_mean)}.",
             run.diverged,
         )
 
@@ -192,8 +194,8 @@ def _formation_claim(run: Simulation) -> Claim:
         "formation",
         "With the sensors of vehicles 2 and 4 zeroed, the platoon reaches its formation: "
         "50 m apart at 15 m/s.",
-        f"In the last third, gaps stay from {gaps.min():.1f} to {gaps.max():.1f} m, and mean speeds "
-        f"are {speeds.min():.1f} to {speeds.max():.1f} m/s (reached means within {_SETTLED:.0%}).",
+        f"In the last third, gaps stay from {gaps.min():.1f} to {gaps.max():.1f} m, and mean "
+        f"speeds are {speeds.min():.1f} to {speeds.max():.1f} m/s. We allow {_SETTLED:.0%}.",
         np.allclose(gaps, wanted, rtol=_SETTLED) and np.allclose(speeds, asked, rtol=_SETTLED),
     )
 

@@ -9,6 +9,7 @@ from functools import partial
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from .._report import figures
 from .._report.figures.style import INK, SERIES, legend, log_axis, thinned, time_axis
@@ -45,6 +46,7 @@ def planning_time(found: Reproduction, ax: Axes) -> Axes:
         ax.fill_between(sizes, mean - deviation, mean + deviation, color=colour, alpha=0.2, lw=0)
         handles += ax.plot(sizes, mean, "o-", color=colour, markersize=3, label=_METHODS[method])
     log_axis(ax, 1e3 * found.timing.seconds["greedy"].mean())
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     ax.set(xlabel="vehicles", ylabel="processor time (ms)", xticks=sizes)
     legend(ax, handles)
     return ax
@@ -58,13 +60,12 @@ def errors(found: Reproduction, ax: Axes, *, baseline: bool, control: bool) -> A
     """The paper's e(k) or ẽ(k), the mean over the vehicles. All four share one scale."""
     example, handles = found.example, list[Artist]()
     plant, runs = example.scenario.plant, example.baseline if baseline else example.proposed
-    for order, ((attack, run), colour) in enumerate(zip(runs.items(), SERIES, strict=False)):
+    for (attack, run), colour in zip(runs.items(), SERIES, strict=False):
         rows = run.trajectories
         wanted = rows.references if control else rows.estimates
         sizes = plant.states.norms(wanted - rows.states).mean(axis=1)
-        # Each line is thinner than the one beneath, since they may coincide.
         line = thinned(time_axis(ax, plant, rows.steps), sizes)
-        handles += ax.plot(*line, color=colour, linewidth=2.2 - 0.8 * order, label=attack)
+        handles += ax.plot(*line, color=colour, linewidth=1.2, label=attack)
     log_axis(ax, 1)
     quantity = "control error ẽ(k)" if control else "estimation error e(k)"
     ax.set(ylim=(0.05, 1e4), ylabel=quantity)

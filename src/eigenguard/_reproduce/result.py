@@ -14,20 +14,21 @@ from .planning import REPEATS, Curve, Timing
 
 METHOD = {
     "Model": "The paper's platoon, sampled by zero-order hold every 0.01 s. Noise is uniform in "
-    "its ball, and the same in every run.",
-    "Planning": "The optimal index comes from the exact method, which proves its answers. Algorithm 2 starts "
-    "from seeds of up to three vehicles, and skips one that does not fit the budget: as printed it "
-    "would overspend.",
+    "its ball, and the same under every attack and estimator.",
+    "Planning": "The optimal index comes from the exact method, which proves its answers. "
+    "Algorithm 2 starts from seeds of up to three vehicles, and skips one that does not fit the "
+    "budget: as printed it would overspend.",
     "Timing": f"Processor time of whole calls on this machine, with a budget of 30N and {REPEATS} "
     "draws of the engine lags. Algorithm 1 lists every set, but tests the rank only of those "
     "cheaper than its best so far.",
-    "Closed loop": f"{STEPS:,} steps with seed 0. The paper gives neither gains nor first estimates, "
-    "so K = [1, 2, 1] and estimates start at zero. Errors are means over the last third. A run "
-    "diverges if an error runs away, or is far above the noise and still grows steadily at the end.",
-    "Baseline": "The saturation filter is Algorithm 3 with every vehicle using its own sensors, and "
-    "the innovation r scaled by min(1, 1/‖r‖). This is our reading of how the paper describes the "
-    "filter of He, Ren, Sandberg and Johansson, and it is not checked against their equations. A "
-    "disagreement about the baseline may come from that reading.",
+    "Closed loop": f"{STEPS:,} steps with seed 0. The paper gives neither gains nor first "
+    "estimates, so K = [1, 2, 1] and estimates start at zero. Errors are means over the last "
+    "third. A run diverges if an error runs away, or is far above the noise and still grows "
+    "steadily at the end.",
+    "Baseline": "The saturation filter is Algorithm 3 with every vehicle using its own sensors, "
+    "and the innovation r scaled by min(1, 1/‖r‖). This is our reading of how the paper describes "
+    "the filter of He, Ren, Sandberg and Johansson, and it is not checked against their "
+    "equations. A disagreement about the baseline may come from that reading.",
 }
 
 
@@ -54,7 +55,7 @@ class Reproduction(Result):
     @property
     def headline(self) -> str:
         agreed = len(self.claims) - len(self.disagreements)
-        return f"The measurements agree with {agreed} of the paper's {len(self.claims)} claims."
+        return f"The measurements agree with {agreed} of the {len(self.claims)} claims checked."
 
     def to_dict(self) -> dict[str, Any]:
         claims = [

@@ -38,7 +38,7 @@ def _of_kind(name: str, scenario: Scenario) -> Attack:
 
 
 def _off_secure_agents(attacks: list[Attack], scenario: Scenario) -> list[Attack]:
-    """The attacker knows the plan: each secure target gives way to the nearest free normal agent."""
+    """The attacker knows the plan: a secure target gives way to the nearest free normal agent."""
     plant, secure = scenario.plant, set(scenario.secure_agents().tolist())
     rows = plant.outputs.sizes
     aimed = [attack for attack in attacks if attack.kind != "stealthy"]

@@ -64,9 +64,11 @@ class Axes:
             )
 
     def cases(self, scenario: Scenario) -> list[Case]:
+        sizes: Sequence[int | None] = self.sizes
+        budgets: Sequence[float | None] = [float(budget) for budget in self.budgets]
         combinations = product(
-            self.sizes or [None],
-            [float(budget) for budget in self.budgets] or [None],
+            sizes or [None],
+            budgets or [None],
             self.estimators or [scenario.estimator.kind or "auto"],
             self.attacks or ["scenario" if scenario.attacks else "none"],
         )

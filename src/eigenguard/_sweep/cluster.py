@@ -1,5 +1,8 @@
 """Handing tasks to Dask, a few at a time, and taking the results as they come."""
 
+# Much of Dask has no annotations.
+# mypy: allow-untyped-calls
+
 from __future__ import annotations
 
 import logging
@@ -33,7 +36,7 @@ class Cluster:
     def finish(
         self, tasks: Iterable[tuple[_Label, Callable[[], _Value]]]
     ) -> Iterator[tuple[_Label, _Value]]:
-        """Each task's label with its value, in any order. `tasks` is read only as workers free up."""
+        """Each task's label and value, in any order. `tasks` is read only as workers free up."""
         client, waiting = self._client, iter(tasks)
         running: dict[Future[_Value], _Label] = {}
         while True:

@@ -95,7 +95,8 @@ class Journal:
             self._digests[size] = digest
         elif "plan" in record:
             size, budget = record.pop("plan")
-            self.plans[size, budget] = Protection(**record | {"secure": tuple(record["secure"])})
+            secure = tuple(record.pop("secure"))
+            self.plans[size, budget] = Protection(secure=secure, **record)
         else:
             *case, seed = record.pop("run")
             self.runs[Case(*case), seed] = Outcome(**record)

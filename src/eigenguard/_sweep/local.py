@@ -1,5 +1,8 @@
 """A Dask cluster of processes on this machine, on loopback, that serves no web pages."""
 
+# Much of Dask has no annotations.
+# mypy: allow-untyped-calls
+
 from __future__ import annotations
 
 import logging

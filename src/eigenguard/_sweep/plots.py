@@ -21,7 +21,7 @@ from .result import Error, Group, Label, label_text, varied
 _MOST_PANELS = 24
 _COLUMNS = 3
 _MOST_TICKS = 8
-_LOG_FROM = 20
+_LOG_FROM = 8
 """Errors that differ by more than this factor get a logarithmic axis."""
 _TITLES = {"size": "agents", "budget": "budget", "attack": "attack", "estimator": "estimator"}
 _MARKS = {"diverged": ("^", 0.97, "runs diverged"), "refused": ("x", 0.03, "could not run")}
@@ -46,9 +46,9 @@ def _histogram(ax: Axes, group: Group, error: Error) -> None:
     if spread := group.spread(error):
         alike = spread.max - spread.min <= 1e-9 * spread.max
         span = (0, 2 * spread.max or 1) if alike else None
-        ax.hist(group.errors(error), "sqrt", span, color=BLUE, edgecolor="white")
+        ax.hist(group.errors(error), bins="sqrt", range=span, color=BLUE, edgecolor="white")
     ax.set_title(f"Runs: {group.tally}", loc="left", fontsize="medium")
-    ax.set_ylabel("ok runs")
+    ax.set(ylabel="ok runs", axisbelow=True)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
 
 

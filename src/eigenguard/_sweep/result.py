@@ -66,7 +66,7 @@ class Group:
         return {"secured": secured, "cost": protection.cost, "index": protection.index}
 
     @property
-    def statuses(self) -> dict[Status, int]:
+    def statuses(self) -> dict[str, int]:
         counts = Counter(outcome.status for outcome in self.runs.values())
         return {status: counts[status] for status in get_args(Status)}
 
@@ -83,9 +83,13 @@ class Group:
         return Spread(*np.quantile(errors, np.linspace(0, 1, 5)).tolist()) if errors else None
 
     def to_dict(self) -> dict[str, Any]:
-        spreads = {error: (found := self.spread(error)) and found._asdict() for error in PLOTS}
-        secure = {"secure": self.protection.secure}
-        return {**self.labels, **self.plan, **secure, **self.statuses, **spreads}
+        data: dict[str, Any] = {
+            **self.labels,
+            **self.plan,
+            "secure": self.protection.secure,
+            **self.statuses,
+        }
+        return data | {error: (s := self.spread(error)) and s._asdict() for error in PLOTS}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +104,7 @@ class Sweep(Result):
         return sum(len(group.runs) for group in self.groups)
 
     @property
-    def statuses(self) -> dict[Status, int]:
+    def statuses(self) -> dict[str, int]:
         each = [group.statuses for group in self.groups]
         return {status: sum(counts[status] for counts in each) for status in get_args(Status)}
 
@@ -168,5 +172,5 @@ def label_text(label: Label) -> str:
     return label if isinstance(label, str) else "-" if label is None else f"{label:.10g}"
 
 
-def _tally(statuses: Mapping[Status, int]) -> str:
+def _tally(statuses: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {status}" for status, count in statuses.items() if count)

@@ -48,7 +48,7 @@ def resized(
 
 
 def _section(section: dict[str, Any], own: Scenario, size: int) -> dict[str, Any]:
-    """Values given vehicle by vehicle repeat down the line: after five, the sixth is as the first."""
+    """Values given for each vehicle repeat down the line: after five, v6 is like v1."""
     changed = {
         key: dict(part) if key in _GROUPS and part else part for key, part in section.items()
     }

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -85,14 +86,15 @@ def _designed(model: bytes, secure: tuple[str, ...], estimator: str) -> Design:
     settings = EstimatorSettings()
     if estimator != "auto":
         # The scenario's settings carry over where this kind has a use for them.
-        for name, value in (vars(scenario.estimator) | {"kind": estimator}).items():
+        wanted: dict[str, Any] = vars(scenario.estimator) | {"kind": estimator}
+        for name, value in wanted.items():
             with suppress(InputError):
                 settings = replace(settings, **{name: value})
     return design(scenario.replace(secure=secure, estimator=settings))
 
 
 def _for_run(designed: Design, case: Case, seed: int) -> Design:
-    """No design depends on the attacks or the seed. A copy keeps its controllers; `replace` won't."""
+    """No design depends on attacks or seed. A copy keeps its controllers, unlike `replace`."""
     scenario, run = designed.scenario, copy.copy(designed)
     vars(run)["scenario"] = scenario.replace(
         attacks=attacks_for(case, scenario), simulation=replace(scenario.simulation, seed=seed)
