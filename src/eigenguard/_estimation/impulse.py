@@ -27,6 +27,7 @@ TIGHT = 2e-3
 """The share of a bound that may be tail; `ROUGH` for thresholds and for looser arguments."""
 ROUGH = 2e-2
 
+_ROUNDED_UP = 1 + 1e-9
 _CACHE_ENTRIES = 2**16
 _MOST_STEPS = 2**21
 _MOST_OPERATIONS = 1e11
@@ -229,7 +230,8 @@ def _worst_cases(batch: _Batch, tail_share: float) -> list[WorstCase]:
         head = np.sqrt(weights[:, vector] * np.abs(values[:, -1]))
         tail, box = np.linalg.norm([batch.tail[:, run], rows[:, run]], axis=2)
         norms[:, vector], directions[:, run] = np.minimum(head + tail, box), axes[:, :, -1]
-    return [WorstCase(*answer) for answer in zip(rows, norms, directions, strict=True)]
+    answers = zip(rows * _ROUNDED_UP, norms * _ROUNDED_UP, directions, strict=True)
+    return [WorstCase(*answer) for answer in answers]
 
 
 def _attained(batch: _Batch, start_of: dict[Question, WorstCase]) -> list[WorstCase]:

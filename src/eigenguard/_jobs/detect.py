@@ -66,8 +66,8 @@ class LogAnalysis(Result):
         read = f"Read {counted(self.rows, 'row')} with the {self.estimator} estimator"
         if self.missing_cells or self.missing_steps:
             read += (
-                f"; {counted(self.missing_cells, 'cell')} and {counted(self.missing_steps, 'step')} "
-                "were missing, and the thresholds were wider there"
+                f"; {counted(self.missing_cells, 'cell')} and "
+                f"{counted(self.missing_steps, 'step')} were missing, which widened the thresholds"
             )
         return "\n".join([str(self.detection), f"{read}.", *self.notes])
 
