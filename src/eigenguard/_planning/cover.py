@@ -16,6 +16,7 @@ from .reduction import Sets, independent_parts, reduced
 
 ORDERED_TIES = 24
 """Parts with at most this many agents are searched in whole numbers, with ties in file order."""
+_DEEPEST = 500
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,16 @@ class CoverSolver:
         best = trimmed(greedy_cover(sets, cost), sets, cost)
         lower = _packing_bound(sorted(sets, key=len), cost)
         agents = sorted(frozenset().union(*sets))
-        if len(agents) <= ORDERED_TIES:
-            with suppress(OutOfTime):
-                best = _OrderedSearch(agents, cost, best, clock).run(sets)
-                lower = sum(cost[agent] for agent in best)
-        elif clock.left:
+        small = len(agents) <= ORDERED_TIES
+        if not small and clock.left:
             found, bound = solve_milp(sets, cost, best, lower, clock)
             best, lower = trimmed(found, sets, cost), max(lower, bound)
+        # HiGHS leaves a gap with time to spare only if some costs are too small for it to weigh.
+        if small or (lower < sum(cost[agent] for agent in best) and len(agents) <= _DEEPEST):
+            with suppress(OutOfTime):
+                search = _OrderedSearch(agents, cost, best, clock if small else clock.share(0.25))
+                best = search.run(sets)
+                lower = sum(cost[agent] for agent in best)
         if clock.left:
             self._solved[sets] = Cover(best, lower)
         return Cover(best, lower)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from .._security import AttackSearch, AttackSet, Clock, Hidden, OutOfTime, Pattern
+from .._security import AttackSearch, AttackSet, Clock, Haul, Hidden, OutOfTime, Pattern, is_blind
 from .cover import ORDERED_TIES, CoverSolver, greedy_cover, trimmed
 from .coverage import CoverageModel
 from .greedy import Greedy
@@ -30,7 +30,7 @@ class ExactPlanner:
         """Bounds on the index with every agent secure that can be."""
         if Hidden(pattern, pattern.trusting(prices.secure(self.everyone))):
             self.top = self.top_bound = 0
-            if not Hidden(pattern, pattern.trusting(list(range(pattern.agents)))):
+            if not is_blind(pattern):
                 found = self._search(self.everyone).smallest(clock.share(0.25))
                 self.top, self.top_bound = found.lower, found.upper
 
@@ -41,100 +41,112 @@ class ExactPlanner:
     def plan(self, budget: float, target: float, clock: Clock) -> Outcome:
         """The highest index up to `target` that the budget buys, at the least cost."""
         goal = min(target, self.top)
-        if goal <= 1:
-            return self.nothing()
-        surely_fits = self.prices.cost(self.everyone) <= budget
-        best = self.cheapest(goal, budget, clock if surely_fits else clock.share(0.5))
-        if best.least_cost < best.cost <= budget and clock.left:
-            best = self.cheapest(goal, budget, clock, best.choice)
-        if best.cost <= budget:
-            return best
+        best = self._affordable(goal, budget, clock.share(0.4))
+        if best.cost > budget:
+            best = self._climb(goal, budget, clock.share(0.8))
+        return replace(self.cheapest(best.reached, clock, best), attainable=best.attainable)
 
-        best = self.nothing()
-        while (best := self.with_index(best, clock)).reached < goal:
-            better = self.cheapest(best.reached + 1, budget, clock)
-            if better.least_cost > budget:
-                return dataclasses.replace(best, attainable=best.reached)
-            if better.cost > budget:
+    def cheapest(self, index: float, clock: Clock, known: Outcome) -> Outcome:
+        """The cheapest way to this index, given a way that reaches at least as far."""
+        lower = known.least_cost if known.reached == index else 0.0
+        if lower == known.cost > 0 and len(self.everyone) > ORDERED_TIES:
+            return known
+        *_, best = self._improve(index, known.choice, clock)
+        return replace(best, least_cost=max(lower, best.least_cost))
+
+    def _affordable(self, index: float, budget: float, clock: Clock) -> Outcome:
+        """The first way to this index within the budget; failing that, the bounds on its cost."""
+        for outcome in self._improve(index, self.everyone, clock):
+            if not outcome.least_cost <= budget < outcome.cost:
                 break
+        return outcome
+
+    def _climb(self, goal: float, budget: float, clock: Clock) -> Outcome:
+        """Raise the index step by step until the budget or the time runs out."""
+        best = self.nothing()
+        while True:
+            found = self._search(best.choice).smallest(clock.share(0.5), best.reached)
+            best = replace(best, reached=min(found.lower, goal))
+            if best.reached == goal:
+                return best
+            better = self._affordable(best.reached + 1, budget, clock)
+            if better.least_cost > budget:
+                return replace(best, attainable=best.reached)
+            if better.cost > budget:
+                return best
             best = better
-        return best
 
-    def with_index(self, outcome: Outcome, clock: Clock) -> Outcome:
-        """The cheapest way to one index may give a higher one."""
-        found = self._search(outcome.choice).smallest(clock.share(0.5), outcome.reached)
-        self.known.update(found.attacks)
-        return dataclasses.replace(outcome, reached=found.lower)
-
-    def cheapest(
-        self, index: float, budget: float, clock: Clock, best: Choice | None = None
-    ) -> Outcome:
-        """The cheapest way to an index of at most `top`; `best` is a way that is already known.
-
-        Gives up once that is sure to cost more than `budget`.
-        """
+    def _improve(self, index: float, best: Choice, clock: Clock) -> Iterator[Outcome]:
+        """Ever closer bounds on the cost of an index, starting from a `best` that reaches it."""
         prices, lower = self.prices, 0
-        best = self.everyone if best is None else best
         choice: Choice = frozenset()
-        if index == math.inf and (basis := self._cheapest_basis) is not None:
-            return Outcome(basis, prices.cost(basis), prices.cost(basis), index)
-        try:
-            while attacks := self._survivors(choice, index, clock):
-                if choice:
-                    best = min(
-                        best, self._repaired(choice, attacks, index, clock), key=prices.order
-                    )
-                    if prices.spent(best) <= lower and len(self.everyone) > ORDERED_TIES:
-                        break
-                    span = f"{money(prices.total(lower))} to {money(prices.cost(best))}"
-                    clock.report(f"Index {index} costs from {span}")
-                    clock.check()
-                cover = self.solver.solve(self._sets(self.known, index), clock)
-                choice, lower = cover.choice, max(lower, cover.lower)
-                if prices.total(lower) > budget:
-                    break
-            else:
-                best = min(best, choice, key=prices.order)
-        except OutOfTime:
-            if self.top == math.inf and best == self.everyone:
-                greedy = Greedy(self.pattern, prices)
-                completed = (greedy.complete(seed, math.inf)[0] for seed in {(), tuple(choice)})
-                best = min(completed, key=prices.order)
-        return Outcome(best, prices.cost(best), prices.total(lower), index, self.top_bound)
+
+        def so_far() -> Outcome:
+            least, cost = prices.total(lower), prices.cost(best)
+            clock.report(f"Index {index} costs from {money(least)} to {money(cost)}")
+            return Outcome(best, cost, least, index, self.top_bound)
+
+        if index <= 1:
+            best = choice
+        elif index == math.inf and self._cheapest_basis is not None:
+            best, lower = self._cheapest_basis, prices.spent(self._cheapest_basis)
+        else:
+            yield so_far()
+            try:
+                while (haul := self._survivors(choice, index, clock)).attacks:
+                    if choice:
+                        best = min(best, self._repaired(choice, haul, clock), key=prices.order)
+                        if prices.spent(best) <= lower and len(self.everyone) > ORDERED_TIES:
+                            break
+                        yield so_far()
+                        clock.check()
+                    cover = self.solver.solve(self._sets(self.known, index), clock)
+                    choice, lower = cover.choice, max(lower, cover.lower)
+                    yield so_far()
+                else:
+                    best = min(best, choice, key=prices.order)
+            except OutOfTime:
+                if self.top == math.inf and best == self.everyone:
+                    best = self._completed(choice)
+        yield so_far()
 
     def _search(self, choice: Choice) -> AttackSearch:
         return AttackSearch(self.pattern, self.pattern.trusting(self.prices.secure(choice)))
 
-    def _survivors(self, choice: Choice, index: float, clock: Clock) -> set[AttackSet]:
-        attacks = self._search(choice).below(index, clock)
-        self.known |= attacks
-        return attacks
+    def _survivors(
+        self, choice: Choice, index: float, clock: Clock, earlier: Haul | None = None
+    ) -> Haul:
+        haul = self._search(choice).below(index, clock, earlier)
+        self.known |= haul.attacks
+        return haul
 
     def _sets(self, attacks: Iterable[AttackSet], index: float) -> set[Choice]:
         return {self.everyone.intersection(attack) for attack in attacks if len(attack) < index}
 
-    def _repaired(
-        self, choice: Choice, attacks: set[AttackSet], index: float, clock: Clock
-    ) -> Choice:
-        """Add to `choice` until it reaches the index. The attacks met on the way are kept."""
-        extra = self.prices.extra
-        while attacks:
-            choice |= greedy_cover(self._sets(attacks, index), extra)
-            attacks = self._survivors(choice, index, clock)
+    def _repaired(self, choice: Choice, haul: Haul, clock: Clock) -> Choice:
+        """Add to `choice` until none of the haul's kind is left. The attacks met are kept."""
+        extra, index = self.prices.extra, haul.limit
+        while haul.attacks:
+            choice |= greedy_cover(self._sets(haul.attacks, index), extra)
+            haul = self._survivors(choice, index, clock, haul)
+        lean = trimmed(choice, self._sets(self.known, index), extra)
         with suppress(OutOfTime):
-            lean = trimmed(choice, self._sets(self.known, index), extra)
-            if lean != choice and not self._survivors(lean, index, clock):
+            if lean != choice and not self._survivors(lean, index, clock).attacks:
                 return lean
         return choice
 
+    def _completed(self, choice: Choice) -> Choice:
+        """Full protection with no search, for when the time is up."""
+        greedy = Greedy(self.pattern, self.prices)
+        seeds = {(), tuple(sorted(choice))}
+        return min((greedy.complete(seed, math.inf)[0] for seed in seeds), key=self.prices.order)
+
     @cached_property
     def _cheapest_basis(self) -> Choice | None:
-        """Where each agent has one row, they form a matroid, and cheapest first is optimal."""
+        """Where each agent has one row, the rows form a matroid, and cheapest first is optimal."""
         pattern, prices = self.pattern, self.prices
-        if (
-            np.bincount(pattern.owner, minlength=pattern.agents)[prices.candidates].max(initial=0)
-            > 1
-        ):
+        rows = np.bincount(pattern.owner, minlength=pattern.agents)
+        if rows[prices.candidates].max(initial=0) > 1:
             return None
         coverage, basis = CoverageModel(pattern, prices.fixed).start(), []
         for agent in sorted(prices.candidates, key=prices.extra.__getitem__):

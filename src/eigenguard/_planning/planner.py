@@ -11,7 +11,7 @@ from .._errors import InputError, suggest
 from .._model import Scenario
 from .._results import Progress, silent
 from .._security import DEFAULT_TIME_LIMIT, pattern_of, running
-from .brute_force import brute_force
+from .brute_force import BruteForce
 from .exact import ExactPlanner
 from .greedy import Greedy
 from .prices import Choice, Prices, money
@@ -63,7 +63,7 @@ def plan(
         elif method == "greedy":
             outcome = Greedy(pattern, prices).plan(budget, seed_size, clock)
         else:
-            outcome = brute_force(pattern, prices, cost_of, budget, goal, clock)
+            outcome = BruteForce(pattern, prices, cost_of).plan(budget, goal, clock)
         return judged(scenario, prices, outcome, method, budget, target, clock)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._errors import listing
@@ -85,24 +85,15 @@ def frontier(
 
         points = [point(planner.nothing())]
         highest = planner.plan(math.inf, math.inf, clock.share(0.5))
-        while points[-1].index < planner.top:
-            step = planner.cheapest(
-                points[-1].index + 1, math.inf, clock.share(0.5), highest.choice
-            )
+        complete = planner.top == planner.top_bound
+        reached = points[0].index
+        while reached < planner.top:
+            step = planner.cheapest(reached + 1, clock.share(0.5), highest)
+            complete &= step.cost <= step.least_cost
             if step.choice == highest.choice:
-                points.append(point(highest if step.cost > step.least_cost else _proven(highest)))
-                complete = step.cost <= step.least_cost
-                break
+                step = replace(highest, least_cost=max(highest.least_cost, step.least_cost))
             points.append(point(step))
-            if points[-1].index < step.reached:
-                complete = False
-                break
-        else:
-            complete = True
+            reached = max(points[-1].index, step.reached)
+    complete &= all(point.optimal and point.proven for point in points)
     worth = [p for k, p in enumerate(points) if all(p.cost < q.cost for q in points[k + 1 :])]
-    proven = all(point.optimal and point.proven for point in points)
-    return Frontier(tuple(worth), complete and proven and planner.top == planner.top_bound)
-
-
-def _proven(outcome: Outcome) -> Outcome:
-    return Outcome(outcome.choice, outcome.cost, outcome.cost, outcome.reached, outcome.attainable)
+    return Frontier(tuple(worth), complete)

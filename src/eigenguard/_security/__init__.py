@@ -2,8 +2,8 @@
 
 from .clock import DEFAULT_TIME_LIMIT, Clock, OutOfTime, running
 from .echelon import Echelon, Row
-from .haul import AttackSet
-from .hidden import Hidden, is_observable
+from .haul import AttackSet, Haul
+from .hidden import Hidden, is_blind, is_observable
 from .index import SecurityIndex, security_index
 from .pattern import Pattern, pattern_of
 from .search import AttackSearch
@@ -19,6 +19,7 @@ __all__ = [
     "AttackSet",
     "Clock",
     "Echelon",
+    "Haul",
     "Hidden",
     "OutOfTime",
     "Pattern",
@@ -30,6 +31,7 @@ __all__ = [
     "detected",
     "fragile_sentences",
     "index_sentence",
+    "is_blind",
     "is_observable",
     "judge",
     "pattern_of",

@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 from .clock import Clock
 from .echelon import Echelon, Row
-from .haul import Haul, Readings
+from .haul import Readings
 from .tolerance import Margin
+
+_NEARBY_COLUMNS = 8
+"""How far to look for checks that only tighten a bound."""
+
+
+@dataclass(frozen=True)
+class _Node:
+    lies: list[Row]
+    """Rows that the attack changes. The first is the one asked for."""
+    attacked: set[int]
+    silent: set[int]
+    """Agents that read nothing of the attack."""
+    checks: list[set[int]]
+    """Disjoint sets of other agents. The attack must take one of each."""
 
 
 class CircuitSearch:
     """Grows an attack from one falsified row.
 
     If other agents' rows add up to that row, they would expose the lie, so the attack must take
-    one of them too. Disjoint sets of such checkers bound from below how many it must take.
+    one of them too. Disjoint checks of this kind bound from below how many it must take.
     """
 
     def __init__(self, readings: Readings, margin: Margin) -> None:
@@ -26,49 +43,56 @@ class CircuitSearch:
             for column in row:
                 self.rows_at[column].append(number)
 
-    def search(self, size: int, cleared: set[int], haul: Haul, clock: Clock) -> bool:
-        """Look for attacks on at most `size` agents, none of them `cleared`. True if any exists."""
-        silent, found = set(cleared), False
-        for seed in self.readings if haul.target is None else [haul.target]:
+    def find(
+        self, seeds: Iterable[int], size: int, silent: set[int], clock: Clock
+    ) -> Iterator[set[int]]:
+        """For each seed in turn, an attack of at most `size` agents with it and no `silent` one.
+
+        A seed that has no such attack joins `silent`.
+        """
+        for seed in seeds:
             if seed in silent:
                 continue
             for row in self.readings[seed]:
-                if attack := self._grow([row], {seed}, silent, size, clock):
-                    haul.offer(attack)
-                    if haul.smallest:
-                        return True
-                    found = True
+                if attack := self._grow(_Node([row], {seed}, silent, []), size, clock):
+                    yield attack
                     break
             else:
                 silent.add(seed)
-        return found
 
-    def _grow(
-        self, lies: list[Row], attacked: set[int], silent: set[int], size: int, clock: Clock
-    ) -> set[int] | None:
-        """An attack that falsifies `lies[0]`, or None if none falsifies all of `lies`."""
+    def _grow(self, node: _Node, size: int, clock: Clock) -> set[int] | None:
+        """An attack that tells the first lie, or None if no attack tells them all."""
         clock.check()
-        checks: list[set[int]] = []
-        spent = set(attacked)
-        for lie in lies:
-            while (checkers := self._checkers(lie, spent, silent)) is not None:
-                checks.append(checkers)
-                if not checkers or len(attacked) + len(checks) > size:
-                    return None
-                spent |= checkers
-            if not checks:
-                return attacked
-        silent = set(silent)
-        for agent in sorted(min(checks, key=len)):
+        checks, room = list(node.checks), size - len(node.attacked)
+        taken = node.attacked.union(*checks)
+        for lie in reversed(node.lies):
+            while len(checks) <= room and all(checks):
+                decisive = lie is node.lies[0] and not checks
+                reach = math.inf if decisive else max(_NEARBY_COLUMNS, len(lie))
+                if (check := self._check(lie, taken, node.silent, reach)) is None:
+                    break
+                checks.append(check)
+                taken |= check
+        if not checks:
+            return node.attacked
+        if len(checks) > room:
+            return None
+        checks.sort(key=len)
+        silent = set(node.silent)
+        for agent in sorted(checks[0]):
             rows = self.readings[agent]
-            more = [*lies, *rows] if len(rows) == 1 else lies
-            if attack := self._grow(more, attacked | {agent}, silent, size, clock):
+            lies = node.lies + rows if len(rows) == 1 else node.lies
+            child = _Node(lies, node.attacked | {agent}, silent, checks[1:])
+            if attack := self._grow(child, size, clock):
                 return attack
             silent.add(agent)
         return None
 
-    def _checkers(self, lie: Row, absent: set[int], silent: set[int]) -> set[int] | None:
-        """Agents whose rows, with the silent ones', add up to `lie`. None if there are none."""
+    def _check(self, lie: Row, absent: set[int], silent: set[int], reach: float) -> set[int] | None:
+        """Agents whose rows, with the silent ones', add up to `lie`.
+
+        None if there are none among the rows of the nearest `reach` columns.
+        """
         echelon, rest = Echelon(self.margin), lie
         opened: set[int] = set()
         used: set[int] = set()
@@ -76,7 +100,7 @@ class CircuitSearch:
             # Only a row that reads this direction can help, and the smallest has fewest of them.
             column = min(free, key=lambda c: len(echelon.users[c]))
             fresh = {c for c in (column, *echelon.users[column]) if c >= 0} - opened
-            if not fresh:
+            if not fresh or len(opened) >= reach:
                 return None
             opened |= fresh
             near = {i for c in fresh for i in self.rows_at[c] if self.owner[i] not in absent} - used

@@ -12,17 +12,17 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from .._model import Mask
 from .echelon import Row
+from .flows import FlowNetwork
 from .haul import AttackSet
 from .tolerance import Margin
 
-_UNCUTTABLE = 1 << 16
+_UNCUTTABLE = 1 << 30
 _GROUND = 0
 
 
@@ -105,9 +105,7 @@ class CutSearch:
         self.graph = graph
         self.trusted = trusted[[meter.agent for meter in graph.meters]]
         edge = np.array([len(meter.flows) == 2 for meter in graph.meters])
-        self.least = np.where(self.trusted & edge, _UNCUTTABLE, graph.regular)
-        self.most = np.where(self.trusted, _UNCUTTABLE, 1)
-        self._networks = [self._network(self.least.tolist()), self._network(self.most.tolist())]
+        self.least = np.where(self.trusted & edge, _UNCUTTABLE, graph.regular).tolist()
         self._cuts: dict[tuple[int, int], tuple[float, AttackSet | None]] = {}
 
     def bound(self, agent: int, limit: float) -> tuple[float, list[AttackSet]]:
@@ -115,55 +113,55 @@ class CutSearch:
         graph, number = self.graph, self.graph.number[agent]
         nodes = graph.meters[number].flows.keys()
         hub = max(nodes, key=lambda node: len(nodes & graph.neighbours[node]))
-        cuts = [self._cut(*sorted((hub, node)), limit) for node in nodes - {hub}]
+        cuts = [self._cut(min(hub, node), max(hub, node), limit) for node in nodes - {hub}]
         lower = min(size for size, _ in cuts) + (not graph.regular[number])
         return lower, [attack for _, attack in cuts if attack]
 
     def _cut(self, one: int, other: int, limit: float) -> tuple[float, AttackSet | None]:
-        if (one, other) not in self._cuts:
-            shared = self.graph.meters_at[one] & self.graph.meters_at[other]
-            size = sum(int(self.least[i]) for i in shared)
-            if limit <= size < _UNCUTTABLE:
-                return size, None
-            attack = None
-            if size < _UNCUTTABLE:
-                size, attack = self._minimum_cut(0, one, other)
-            if size < _UNCUTTABLE and (attack is None or len(attack) > size):
-                attack = self._minimum_cut(1, one, other)[1] or attack
-            self._cuts[one, other] = size if size < _UNCUTTABLE else math.inf, attack
-        return self._cuts[one, other]
+        if (one, other) in self._cuts:
+            return self._cuts[one, other]
+        size = sum(self.least[i] for i in self.graph.meters_at[one] & self.graph.meters_at[other])
+        enough, side = min(limit, _UNCUTTABLE), None
+        if size < enough:
+            size, side = self._lower.minimum_cut(one, other, enough)
+        if side is None:
+            return size if size < _UNCUTTABLE else math.inf, None
+        attack = self._attack(side)
+        if attack is None or len(attack) > size:
+            _, side = self._upper.minimum_cut(one, other, enough)
+            attack = attack if side is None else self._attack(side)
+        self._cuts[one, other] = size, attack
+        return size, attack
 
-    def _network(self, costs: list[int]) -> csr_array[np.int32, tuple[int, int]]:
+    @cached_property
+    def _lower(self) -> FlowNetwork:
+        return self._network(self.least)
+
+    @cached_property
+    def _upper(self) -> FlowNetwork:
+        return self._network(np.where(self.trusted, _UNCUTTABLE, 1).tolist())
+
+    def _network(self, costs: list[int]) -> FlowNetwork:
         """A longer row is one arc that all paths between its nodes can take, so it is cut once."""
-        arcs: list[tuple[int, int, int]] = []
-        size = self.graph.nodes
+        network, inlet = FlowNetwork(), self.graph.nodes
         for meter, cost in zip(self.graph.meters, costs, strict=True):
             if len(meter.flows) == 2:
                 one, other = meter.flows
-                arcs += (one, other, cost), (other, one, cost)
+                network.connect(one, other, cost, cost)
             elif cost:
-                arcs.append((size, size + 1, cost))
+                network.connect(inlet, inlet + 1, cost)
                 for node in meter.flows:
-                    arcs += (node, size, _UNCUTTABLE), (size + 1, node, _UNCUTTABLE)
-                size += 2
-        tail, head, capacity = np.array(arcs, dtype=np.int32).T
-        return csr_array((capacity, (tail, head)), (size, size))
+                    network.connect(node, inlet, _UNCUTTABLE)
+                    network.connect(inlet + 1, node, _UNCUTTABLE)
+                inlet += 2
+        return network
 
-    def _minimum_cut(self, which: int, source: int, sink: int) -> tuple[int, AttackSet | None]:
-        network = self._networks[which]
-        flow = maximum_flow(network, source, sink)
-        reached = breadth_first_order(network - flow.flow, source, return_predecessors=False)
-        side = np.zeros(self.graph.nodes, dtype=bool)
-        side[reached[reached < len(side)]] = True
-        smaller = side if 2 * side.sum() <= len(side) else ~side
-        return int(flow.flow_value), self._attack(set(np.flatnonzero(smaller).tolist()))
-
-    def _attack(self, shifted: set[int]) -> AttackSet | None:
+    def _attack(self, side: set[int]) -> AttackSet | None:
         """The agents that read a shift of these nodes, or None if a trusted one does."""
-        seeing = []
-        for i in set().union(*(self.graph.meters_at[node] for node in shifted)):
-            meter = self.graph.meters[i]
-            if abs(sum(f for node, f in meter.flows.items() if node in shifted)) > meter.drift:
+        graph, seeing = self.graph, []
+        for i in set().union(*(graph.meters_at[node] for node in side if node < graph.nodes)):
+            meter = graph.meters[i]
+            if abs(sum(flow for node, flow in meter.flows.items() if node in side)) > meter.drift:
                 if self.trusted[i]:
                     return None
                 seeing.append(meter.agent)

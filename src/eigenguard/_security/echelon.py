@@ -4,22 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from functools import cache
-from itertools import cycle
 from typing import TypeAlias
 
-from .tolerance import Margin, random_phases
+from .tolerance import Margin
 
 Row: TypeAlias = dict[int, tuple[complex, complex]]
 """By column, a value and its drift. Negative columns are labels: carried along, not solved for."""
 
 _PIVOT_THRESHOLD = 0.1
-
-
-@cache
-def _jitter(tolerance: float) -> list[complex]:
-    """Fresh drift for each sum, so that the rounding of the elimination itself is covered."""
-    return list((random_phases(1009) * tolerance / 8).tolist())
 
 
 class Echelon:
@@ -31,7 +23,7 @@ class Echelon:
         """Each solved column as a combination of free ones."""
         self.users: defaultdict[int, set[int]] = defaultdict(set)
         """For each free column, the solved ones that depend on it."""
-        self._jitter = cycle(_jitter(margin.tolerance))
+        self._jitter = margin.jitter
         for row in sorted(rows, key=len):
             self.add(row)
 

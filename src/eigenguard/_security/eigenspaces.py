@@ -14,6 +14,8 @@ from .spectrum import Spectrum
 from .tolerance import ROUNDING, Margin, Numbers
 
 _BATCH_ENTRIES = 1_000_000
+_VECTOR_ERROR = 64 * ROUNDING
+"""Entries of a unit vector below this may be rounding, unless its residual shows otherwise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +63,10 @@ def basis_of(spectrum: Spectrum, generalised: bool, margin: Margin) -> Basis:
     columns = np.repeat(np.arange(len(lengths)), lengths)
     root = np.concatenate([v.root for v in found])
     rank = np.concatenate([v.rank for v in found])
+    rounding = np.concatenate([v.rounding for v in found])
     return Basis(
         [matrix([v.copies[k] for v in found]) for k in range(len(spectrum.copies))],
-        abs(matrix([v.rounding[:, None] + 0 * v.copies[0].real for v in found])),
+        csr_array((np.repeat(rounding, lengths), (rows, columns)), (n, len(lengths))),
         root,
         np.unique(root * n + rank, return_inverse=True)[1],
         np.concatenate([np.full(len(v.root), v.power) for v in found]),
@@ -131,7 +134,7 @@ class _Blocks:
         exact = (residual <= 32 * ROUNDING * terms).all((1, 2))
         fills = exact | (count == 1) | (residual.max((1, 2)) <= ROUNDING * self.norm[home])
         defective &= ~fills
-        rounding = np.where(exact & (count == 1), 0, 4 * ROUNDING)[fills]
+        rounding = np.where(exact & (count == 1), 0, _VECTOR_ERROR)[fills]
         aligned = _aligned(basis[:, fills])
         for rank in range(count):
             yield _Vectors(
@@ -147,6 +150,7 @@ class _Blocks:
         span = np.zeros_like(shifted)
         missing = self.multiplicity[roots]
         error = np.zeros(len(roots))
+        raised, gains = np.abs(shifted[0]) * 0 + eye, []
         for level in range(self.size if generalised else 1):
             tested = shifted - span @ shifted + norm * eye * ~inside
             if level:
@@ -160,14 +164,16 @@ class _Blocks:
                 self.margin.keep(1.0)  # an eigenvalue has an eigenvector, whatever rounding says
                 new[stuck, 0] = True
             gap = np.where(new, np.inf, sizes[0]).min(1)
-            error = np.minimum(error + ROUNDING * (1 + norm[:, 0, 0] / (4 * gap + 1e-150)), 1)
+            error = np.minimum(error + _VECTOR_ERROR + ROUNDING * norm[:, 0, 0] / (gap + 1e-150), 1)
             directions = directions * new[:, None, :]
             span = span + directions @ directions.conj().mT
-            images = span @ directions[0]
             which, place = np.nonzero(new)
+            images = span @ directions[0, ..., : place.max() + 1]
             rank = (self.multiplicity[roots] - missing)[which] + place
+            gains.append(np.abs(raised).sum(2).max(1))
+            raised = raised @ shifted[0]
             for power in range(level + 1):
-                rounding = (error * norm[:, 0, 0] ** power)[which]
+                rounding = (error * gains[power])[which]
                 yield _Vectors(roots[which], rank, power, images.mT[:, which, place], rounding)
                 images = shifted @ images
             missing = missing - new.sum(1)

@@ -7,7 +7,7 @@ import numpy as np
 from .._model import Ints
 from .clock import Clock
 from .haul import Haul, Readings
-from .tolerance import Margin, Numbers, random_phases
+from .tolerance import Margin, Numbers
 
 _ENOUGH = 64
 """When attacks are being collected, a search returns after this many."""
@@ -29,11 +29,22 @@ class FlatSearch:
         for i, row in enumerate(rows):
             for column, entry in row.items():
                 self.table[:, i, place[column]] = entry
-        self.jitter = random_phases(len(rows) + len(place)) * margin.tolerance / 8
+        count = (len(rows) + len(place)) * len(place)
+        self.jitter = np.fromiter(margin.jitter, complex, count).reshape(-1, len(place))
+        """Fresh drift for each sum, from a window that moves with each elimination."""
 
     def search(self, haul: Haul, clock: Clock) -> None:
         self._enough = len(haul.attacks) + _ENOUGH
         self._visit(self.table, set() if haul.target is None else {haul.target}, haul, clock)
+
+    def spanning_groups(self) -> int:
+        """A number of disjoint groups that each see every direction. No attack is smaller."""
+        groups, table = 0, self.table
+        for agent in np.unique(self.owner):
+            table = self._silence(table, np.flatnonzero(self.owner == agent))
+            if not table.shape[2]:
+                groups, table = groups + 1, self.table
+        return groups
 
     def _visit(self, table: Numbers, attacked: set[int], haul: Haul, clock: Clock) -> bool:
         """Search below one node. False if it was met before, with fewer agents attacked."""
@@ -70,7 +81,7 @@ class FlatSearch:
             (column, column_drift), table = table[:, :, pivot, None], table[:, :, others]
             ratio = table[0, row] / value
             ratio_drift = (table[1, row] - ratio * drift) / value
-            jitter = self.jitter[len(ratio) : len(ratio) + len(column), None]
+            jitter = self.jitter[len(ratio) : len(ratio) + len(column), : len(ratio)]
             table[0] -= column * ratio
             table[1] -= (column_drift + column * jitter) * ratio + column * ratio_drift
             table[:, row] = 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -24,6 +25,8 @@ class Haul:
     target: int | None = None
     """Want only attacks that change this agent's output."""
     attacks: set[AttackSet] = field(default_factory=set)
+    cleared: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
+    """By component: agents that are in no wanted attack. Trusting more agents keeps that true."""
 
     def offer(self, agents: Iterable[int]) -> None:
         attack = tuple(sorted(agents))

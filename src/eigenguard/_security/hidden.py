@@ -9,7 +9,7 @@ import numpy as np
 from .._model import Ints, Mask, Scenario
 from .echelon import Echelon, Row
 from .pattern import Pattern, pattern_of
-from .tolerance import Margin, random_phases
+from .tolerance import Margin, scatter
 
 
 class Hidden:
@@ -41,12 +41,17 @@ class Hidden:
 
     def generic(self) -> Row:
         """A random combination of the basis: whatever sees any direction sees this one."""
-        weights = dict(zip(self.free.tolist(), random_phases(len(self.free)).tolist(), strict=True))
+        weights = dict(zip(self.free.tolist(), scatter(len(self.free)).tolist(), strict=True))
         vector: Row = {column: (weight, 0.0) for column, weight in weights.items()}
         for column, expression in self.echelon.solved.items():
             value = sum(v * weights[free] for free, (v, _) in expression.items())
             vector[column] = value, sum(abs(d) for _, d in expression.values())
         return vector
+
+
+def is_blind(pattern: Pattern, margin: Margin | None = None) -> bool:
+    """Whether the plant is unobservable with every sensor honest, so that its index is 0."""
+    return bool(Hidden(pattern, np.ones(pattern.agents + 1, dtype=bool), margin))
 
 
 def is_observable(scenario: Scenario, agents: Ints) -> bool:

@@ -177,9 +177,12 @@ def _unobservable_modes(scenario: Scenario) -> tuple[complex, ...]:
 
 
 def _exposed_states(scenario: Scenario, secure: Ints) -> tuple[str, ...]:
+    plant = scenario.plant
+    if not len(secure) and plant.known is None:
+        return state_names(plant, np.arange(plant.states.total))
     pattern = pattern_of(scenario, generalised=True)
     direction = Hidden(pattern, pattern.trusting(secure)).generic()
-    return state_names(scenario.plant, np.flatnonzero(in_states(pattern, direction)))
+    return state_names(plant, np.flatnonzero(in_states(pattern, direction)))
 
 
 def _secure_next(scenario: Scenario, secure: Ints, verdict: Verdict, clock: Clock) -> str | None:

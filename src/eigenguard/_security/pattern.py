@@ -17,7 +17,7 @@ from .echelon import Row
 from .eigenspaces import basis_of
 from .scaling import rescale
 from .spectrum import Spectrum, spectrum_of
-from .tolerance import ROUNDING, Margin, Numbers, checked_tolerance, random_phases
+from .tolerance import ROUNDING, Margin, Numbers, checked_tolerance, scatter
 
 _PEELING_ROUNDS = 8
 
@@ -98,7 +98,7 @@ class Pattern:
 
     @cached_property
     def _signed_drift(self) -> Numbers:
-        return self.drift * random_phases(len(self.drift))
+        return self.drift * scatter(len(self.drift))
 
     def rows(self, entries: Mask | Ints) -> dict[int, Row]:
         """These entries, row by row, as the elimination takes them."""

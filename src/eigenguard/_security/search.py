@@ -55,13 +55,18 @@ class AttackSearch:
             Tangle(pattern, trusted, tangled[runs[k]], self.margin) for k in range(len(runs))
         ]
 
-    def below(self, limit: float, clock: Clock) -> set[AttackSet]:
-        """Many attacks on fewer than `limit` agents; none only if there are none."""
+    def below(self, limit: float, clock: Clock, earlier: Haul | None = None) -> Haul:
+        """Many attacks on fewer than `limit` agents; none only if there are none.
+
+        `earlier` is the haul for the same limit and fewer trusted agents, which saves work.
+        """
         haul = Haul(limit, smallest=False)
+        if earlier is not None:
+            haul.cleared = earlier.cleared
         self._offer_columns(haul)
         for tangle in self._tangles:
             tangle.search(self._floor(tangle), haul, clock)
-        return haul.attacks
+        return haul
 
     def smallest(self, clock: Clock, at_least: float = 1) -> Smallest:
         """The index of a plant that all agents together observe, or bounds on it."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgebal
 from scipy.sparse import csr_array
 
 from .._errors import InputError
@@ -79,7 +80,7 @@ def _eigenvalues(blocks: Floats, margin: Margin) -> tuple[Numbers, Floats]:
     _, count, size, _ = blocks.shape
     if size == 1:
         return blocks[..., 0], margin.tolerance * np.abs(blocks[0, ..., 0])
-    computed = np.linalg.eigvals(blocks).astype(complex)
+    computed = np.linalg.eigvals(_with_rounding(blocks)).astype(complex)
     given, probed = computed[0].ravel(), computed[1:].reshape(PROBES, -1)
     first = np.arange(count)[:, None] * size
     nearest = np.array(
@@ -112,6 +113,18 @@ def _eigenvalues(blocks: Floats, margin: Margin) -> tuple[Numbers, Floats]:
     room = np.where(same, np.inf, _distances(means[0], means[0])).min(2) / 4
     margin.keep(max(1.0, float(np.min(4 * room / (drift + 1e-300).clip(1e-150)))))
     return means, np.minimum(drift, room)
+
+
+def _with_rounding(blocks: Floats) -> Floats:
+    """The blocks balanced as LAPACK would, with more than its rounding added to the probes.
+
+    Unlike a relative change, rounding also touches zeros, and some clusters split only then.
+    """
+    scale = np.array([dgebal(block, scale=1)[3] for block in blocks[0]])
+    balanced = blocks * scale[:, None, :] / scale[:, :, None]
+    noise = np.random.default_rng(0).standard_normal(balanced[1:].shape)
+    balanced[1:] += 8 * ROUNDING * np.abs(balanced[0]).max((1, 2), keepdims=True) * noise
+    return np.asarray(balanced)
 
 
 def _distances(these: Numbers, those: Numbers) -> Floats:

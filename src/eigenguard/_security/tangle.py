@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -20,7 +20,8 @@ from .haul import Haul, Readings
 from .pattern import Pattern
 from .tolerance import Margin
 
-_FEW_DIRECTIONS = 5
+_MOST_DIRECTIONS = 100
+_DENSE = 0.4
 _FEW_AGENTS = 16
 _graphs: WeakKeyDictionary[Pattern, dict[int, MeterGraph | None]] = WeakKeyDictionary()
 
@@ -28,8 +29,9 @@ _graphs: WeakKeyDictionary[Pattern, dict[int, MeterGraph | None]] = WeakKeyDicti
 class Piece:
     """Directions that the trusted agents miss, and that the other agents' rows tie together."""
 
-    def __init__(self, readings: Readings, margin: Margin) -> None:
-        self.readings, self.margin = readings, margin
+    def __init__(self, readings: Readings, shared: set[int], margin: Margin) -> None:
+        self.readings, self.shared, self.margin = readings, shared, margin
+        """`shared` agents also read other pieces of the component."""
         self.readers: defaultdict[int, set[int]] = defaultdict(set)
         for agent, rows in readings.items():
             for row in rows:
@@ -37,6 +39,13 @@ class Piece:
                     self.readers[column].add(agent)
         self.floor: float = 1
         """After a search that was cut short: no attack that it missed is smaller."""
+
+    @cached_property
+    def _suits_arrays(self) -> bool:
+        """The piece is small, or so dense that no search could stay local."""
+        agents, directions = len(self.readings), len(self.readers)
+        fill = sum(map(len, self.readers.values())) / (agents * directions)
+        return directions <= _MOST_DIRECTIONS and (agents <= _FEW_AGENTS or fill > _DENSE)
 
     @cached_property
     def _flats(self) -> FlatSearch:
@@ -55,14 +64,36 @@ class Piece:
                 for rows in self.readings.values()
             )
             self.margin.keep(min(ratios))
-        elif len(self.readers) <= _FEW_DIRECTIONS or len(self.readings) <= _FEW_AGENTS:
+        elif self._suits_arrays:
+            if len(self.readings) > _FEW_AGENTS:
+                self.floor = max(floor, self._flats.spanning_groups())
             self._flats.search(haul, clock)
-        elif haul.smallest or min(map(len, self.readers.values())) >= haul.limit:
-            while self.floor < min(haul.limit, len(self.readings) + 1):
-                if self._circuits.search(int(self.floor), cleared, haul, clock):
-                    break
-                self.floor += 1
+        elif haul.smallest:
+            self._deepen(cleared, haul, clock)
+        elif min(map(len, self.readers.values())) >= haul.limit:
+            self._sweep(cleared, haul, clock)
         self.floor = math.inf
+
+    def _deepen(self, cleared: set[int], haul: Haul, clock: Clock) -> None:
+        """Rule out one size after another, so that a search cut short leaves a lower bound."""
+        seeds = self.readings if haul.target is None else [haul.target]
+        while self.floor < min(haul.limit, len(self.readings) + 1):
+            if attack := next(
+                self._circuits.find(seeds, int(self.floor), set(cleared), clock), None
+            ):
+                haul.offer(attack)
+            else:
+                self.floor += 1
+
+    def _sweep(self, cleared: set[int], haul: Haul, clock: Clock) -> None:
+        """One attack for each agent that is in any."""
+        met: set[int] = set()
+        seeds = (agent for agent in self.readings if agent not in met)
+        silent = set(cleared)
+        for attack in self._circuits.find(seeds, int(haul.limit) - 1, silent, clock):
+            haul.offer(attack)
+            met |= attack
+        cleared |= silent - self.shared
 
 
 class Tangle:
@@ -71,6 +102,7 @@ class Tangle:
     def __init__(self, pattern: Pattern, trusted: Mask, entries: Ints, margin: Margin) -> None:
         """`entries` are those of the component in columns that no trusted agent pins."""
         self.pattern, self.trusted, self.entries, self.margin = pattern, trusted, entries, margin
+        self.component = int(pattern.component[pattern.column[entries[0]]])
         self.agents: list[int] = [
             agent for agent in np.unique(pattern.agent[entries]).tolist() if not trusted[agent]
         ]
@@ -83,14 +115,14 @@ class Tangle:
         if floor >= haul.limit:
             return
         clock.check()
-        cleared: set[int] = set()
+        cleared = haul.cleared[self.component]
         if self._cuts is not None and (haul.smallest or haul.limit < math.inf):
             found = len(haul.attacks)
             bounds = self._bound_by_cuts(self._cuts, haul, clock)
-            self.floor = max(floor, min(bounds.values()))
+            self.floor = max(floor, min(bounds.values(), default=math.inf))
+            cleared |= {agent for agent, bound in bounds.items() if bound >= haul.limit}
             if self.floor >= haul.limit or (not haul.smallest and len(haul.attacks) > found):
                 return
-            cleared = {agent for agent, bound in bounds.items() if bound >= haul.limit}
         pieces = self._pieces.get(haul.target, [])
         for piece in pieces:
             piece.floor = self.floor
@@ -105,10 +137,11 @@ class Tangle:
     def _bound_by_cuts(self, cuts: CutSearch, haul: Haul, clock: Clock) -> dict[int, float]:
         bounds = {}
         for agent in self.agents if haul.target is None else [haul.target]:
-            clock.check()
-            bounds[agent], attacks = cuts.bound(agent, haul.limit)
-            for attack in attacks:
-                haul.offer(attack)
+            if agent not in haul.cleared[self.component]:
+                clock.check()
+                bounds[agent], attacks = cuts.bound(agent, haul.limit)
+                for attack in attacks:
+                    haul.offer(attack)
         return bounds
 
     @cached_property
@@ -116,10 +149,9 @@ class Tangle:
         if len(self.agents) <= _FEW_AGENTS:
             return None
         known = _graphs.setdefault(self.pattern, {})
-        component = int(self.pattern.component[self.pattern.column[self.entries[0]]])
-        if component not in known:
-            known[component] = _meter_graph(self.pattern, component)
-        graph = known[component]
+        if self.component not in known:
+            known[self.component] = _meter_graph(self.pattern, self.component)
+        graph = known[self.component]
         return None if graph is None else CutSearch(graph, self.trusted)
 
     @cached_property
@@ -132,9 +164,11 @@ class Tangle:
         split: defaultdict[int, Readings] = defaultdict(dict)
         for (agent, row), piece_number in zip(seen, label, strict=True):
             split[piece_number].setdefault(agent, []).append(row)
+        counts = Counter(agent for readings in split.values() for agent in readings)
+        shared = {agent for agent, count in counts.items() if count > 1}
         pieces: dict[int | None, list[Piece]] = {}
         for readings in split.values():
-            piece = Piece(readings, self.margin)
+            piece = Piece(readings, shared, self.margin)
             for key in (None, *readings):
                 pieces.setdefault(key, []).append(piece)
         return pieces

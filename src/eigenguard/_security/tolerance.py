@@ -7,7 +7,10 @@ changed at random by the relative amount `tolerance`. A number no larger than it
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import chain, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,9 +41,15 @@ def checked_tolerance(tolerance: float | None) -> float:
     return tolerance
 
 
-def random_phases(count: int) -> Numbers:
-    """Seeded points on the unit circle. Sums of them almost never cancel, unlike random signs."""
-    return np.exp(2j * np.pi * np.random.default_rng(0).random(count))
+def scatter(count: int, seed: int = 0) -> Numbers:
+    """Seeded complex numbers of size 1 to 2. Spread over a plane, they almost never cancel."""
+    size, angle = np.random.default_rng(seed).random((2, count))
+    return np.asarray((1 + size) * np.exp(2j * np.pi * angle))
+
+
+@cache
+def _jitter(tolerance: float) -> list[complex]:
+    return list((scatter(32_749, seed=1) * tolerance / 4).tolist())
 
 
 @dataclass
@@ -50,6 +59,11 @@ class Margin:
     tolerance: float
     least_kept: float = math.inf
     most_dropped: float = 0.0
+
+    @cached_property
+    def jitter(self) -> Iterator[complex]:
+        """Fresh relative drift for each sum, which covers the rounding of the sum itself."""
+        return chain.from_iterable(repeat(_jitter(self.tolerance)))
 
     def keep(self, ratio: float) -> None:
         self.least_kept = min(self.least_kept, ratio)

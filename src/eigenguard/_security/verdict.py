@@ -10,7 +10,7 @@ import numpy as np
 from .._model import Ints, Mask, Scenario
 from .clock import Clock
 from .haul import AttackSet
-from .hidden import Hidden
+from .hidden import Hidden, is_blind
 from .pattern import Pattern, pattern_of
 from .search import AttackSearch
 from .tolerance import Margin
@@ -40,7 +40,7 @@ def judge(scenario: Scenario, secure: Ints, clock: Clock, at_least: float = 1) -
     if not hidden:
         margin.keep(ratio := rank_ratio(pattern, trusted))
         return Verdict(math.inf, math.inf, [], None, 0, margin, ratio > 1)
-    if Hidden(pattern, np.ones_like(trusted), margin):
+    if is_blind(pattern, margin):
         return Verdict(0, 0, [], None, hidden.dimension, margin)
 
     found = AttackSearch(pattern, trusted, margin).smallest(clock, at_least)

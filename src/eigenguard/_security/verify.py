@@ -8,7 +8,7 @@ from scipy.sparse import block_array, csr_array, eye_array
 from .._model import Mask
 from .blocks import largest
 from .pattern import Pattern
-from .tolerance import random_phases
+from .tolerance import scatter
 
 _ITERATIONS = 4
 _SHIFT = 1e-3
@@ -42,7 +42,7 @@ def rank_ratio(pattern: Pattern, trusted: Mask) -> float:
         factors = splu(augmented)
     except RuntimeError:  # singular to working precision
         return 0.0
-    vector = random_phases(width).real
+    vector = scatter(width).real
     for _ in range(_ITERATIONS):
         vector = factors.solve(np.concatenate([np.zeros(height), vector]))[height:]
         vector /= np.linalg.norm(vector)

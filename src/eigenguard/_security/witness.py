@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, listing
+from .._errors import listing
 from .._model import Floats, Ints, Mask, Plant, Scenario, block_diagonal
 from .._results import Result, counted, plain
 from .echelon import Row
@@ -44,7 +44,8 @@ class Witness(Result):
         sensors = plant.C[plant.outputs.entries(agents)]
         added = np.empty((steps + 1, sensors.shape[0]))
         for row in added:
-            row[:], state = sensors @ state, dynamics @ state
+            row[:] = np.asarray(sensors @ state)
+            state = dynamics @ state
         cuts = np.cumsum(plant.outputs.sizes[agents])[:-1]
         return dict(zip(self.agents, np.split(added, cuts, axis=1), strict=True))
 
@@ -106,15 +107,10 @@ def _dense(pattern: Pattern, direction: Row) -> tuple[Numbers, Floats]:
 def witness_for(scenario: Scenario, agents: Sequence[str]) -> Witness | None:
     """An undetectable attack on some or all of these agents and no other, or None if none exists.
 
-    Of the independent attacks that they allow, this is one that takes the most of them.
+    Secure agents among them are left out. Of the independent attacks that the rest allow, this is
+    one that takes the most agents.
     """
-    attacked = scenario.plant.numbers(agents, "agents")
-    if len(secure := np.intersect1d(attacked, scenario.secure_agents())):
-        raise InputError(
-            f"secure agents cannot be attacked: {listing(scenario.plant.named(secure))}",
-            field="agents",
-            remedy="Leave them out",
-        )
+    attacked = np.setdiff1d(scenario.plant.numbers(agents, "agents"), scenario.secure_agents())
     return witness_on(scenario.plant, pattern_of(scenario), attacked.tolist())
 
 

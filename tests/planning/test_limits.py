@@ -1,0 +1,133 @@
+"""Large and hard plans: HiGHS on awkward costs, time limits and Ctrl-C."""
+
+import math
+import signal
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hard_plants import numbers, random_grid, scenario_of
+from scipy.optimize import LinearConstraint, milp
+
+from eigenguard._planning import frontier, plan
+from eigenguard._security import security_index, verdict
+from eigenguard._systems import platoon
+
+
+def covering(sees, extra=None):
+    """Agent i sees mode j where `sees[i, j]`, so full protection is a set cover."""
+    return scenario_of(np.diag(np.arange(1.0, sees.shape[1] + 1)), sees.astype(float), extra=extra)
+
+
+def cheapest_ring_cover(costs):
+    """One of every two neighbours in a ring, by dynamic programming on fractions."""
+    totals = []
+    for turned in (costs, costs[1:] + costs[:1]):  # the first or the second is taken
+        taken, left = turned[0], math.inf
+        for cost in turned[1:]:
+            taken, left = min(taken, left) + cost, taken
+        totals.append(min(taken, left))
+    return min(totals)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: np.round(rng.uniform(1, 2, 61), 2),
+        lambda rng: 1e6 + rng.integers(0, 3, 61),
+        lambda rng: 1e-12 * rng.integers(5, 9, 61),
+        lambda rng: 10 ** rng.uniform(-9, 9, 61),
+        lambda rng: rng.integers(0, 3, 61),
+    ],
+    ids=["cents", "near ties", "tiny", "eighteen orders", "some free"],
+)
+def test_optimal_means_optimal_whatever_the_costs(draw, seed):
+    extra = draw(np.random.default_rng(seed))
+    found = plan(covering(np.eye(61) + np.roll(np.eye(61), 1, axis=1), extra))
+    costs = [Fraction(repr(float(cost))) for cost in extra]
+    spent = sum(costs[agent] for agent in numbers(found.secure))
+    assert found.optimal
+    assert spent == pytest.approx(cheapest_ring_cover(costs), rel=1e-15, abs=0)
+
+
+def test_pmu_placement_matches_a_dominating_set_program():
+    scenario = random_grid(1, 400, "pmu", chords=250)
+    near = scenario.drawing.adjacency + np.eye(400)
+    best = milp(np.ones(400), constraints=LinearConstraint(near, 1), integrality=1, bounds=(0, 1))
+    found = plan(scenario)
+    assert (found.cost, found.index, found.optimal) == (round(best.fun), math.inf, True)
+
+
+def test_full_protection_of_meters_is_a_spanning_tree():
+    found = plan(random_grid(2, 300, "scada", chords=110, negative=3))
+    assert (found.secure, found.optimal) == (tuple(f"flow-{k}" for k in range(1, 300)), True)
+
+
+def test_a_target_on_a_metered_grid_is_proven_and_needs_every_agent_in_it():
+    scenario = random_grid(3, 40, "scada", chords=14)
+    found = plan(scenario, target_index=5)
+    assert found.optimal
+    assert security_index(scenario, found.secure).index == found.index >= 5
+    for spared in found.secure:
+        assert security_index(scenario, set(found.secure) - {spared}).index < 5
+
+
+@pytest.fixture(scope="module")
+def hard_cover():
+    """Random sets of five agents: HiGHS needs hours to prove the smallest cover."""
+    rng = np.random.default_rng(0)
+    return covering(np.array([rng.permutation(200) < 5 for _ in range(1200)]).T)
+
+
+def assert_honest(scenario, found):
+    assert not found.optimal
+    assert found.cost_lower_bound < found.cost
+    assert found.index == security_index(scenario, found.secure).index
+    assert "Not proven optimal" in str(found)
+
+
+@pytest.mark.parametrize("seconds", [0, 0.5])
+def test_a_time_limit_returns_a_working_plan_with_bounds(hard_cover, seconds):
+    found = plan(hard_cover, time_limit=seconds)
+    assert_honest(hard_cover, found)
+    assert (found.index, found.cost < 100) == (math.inf, True)
+
+
+def test_ctrl_c_inside_highs_does_the_same_after_showing_the_gap(hard_cover):
+    gaps = []
+
+    def interrupt_at_first_gap(status, _):
+        if "gap" in status and not gaps:
+            gaps.append(status)
+            signal.raise_signal(signal.SIGINT)
+
+    assert_honest(hard_cover, plan(hard_cover, time_limit=None, progress=interrupt_at_first_gap))
+    assert gaps
+
+
+def test_a_search_cut_short_never_overspends_or_claims_the_highest_index(hard_cover):
+    found = plan(hard_cover, budget=50, time_limit=0.5)
+    assert found.cost <= 50
+    assert (found.optimal, found.index_upper_bound) == (False, math.inf)
+
+
+@pytest.mark.parametrize("meters", ["pmu", "scada"])
+def test_a_frontier_with_no_time_still_holds_true_points(meters):
+    scenario = random_grid(4, 120, meters, chords=60, idle=20)
+    found = frontier(scenario, time_limit=0)
+    assert (found.optimal, found.points[-1].index) == (False, math.inf)
+    for point in found.points:
+        assert point.index <= security_index(scenario, point.secure).index
+
+
+def test_brute_force_stops_at_the_time_limit():
+    found = plan(platoon(28), method="brute-force", time_limit=0.1)
+    assert (found.optimal, found.index) == (False, 1)
+
+
+def test_a_plan_that_fails_the_second_rank_test_is_disowned(monkeypatch):
+    monkeypatch.setattr(verdict, "rank_ratio", lambda *_: 0.0)
+    found = plan(platoon(5))
+    assert (found.verified, found.optimal, found.fragile) == (False, False, True)
+    assert "Do not rely on it" in str(found)
