@@ -40,7 +40,7 @@ def analyse(
     seconds = min(left(finished), _SIDE_SHARE * limit)
     tradeoff = frontier(scenario, time_limit=seconds, progress=progress)
     weak_points = None
-    if current.attack is not None:
+    if current.proven and current.attack is not None:
         seconds = min(left(finished), seconds)
         weak_points = security_index(
             scenario, per_agent=True, time_limit=seconds, progress=progress

@@ -30,7 +30,7 @@ class Assessment(Result):
     """The best within the budget."""
     frontier: Frontier
     weak_points: SecurityIndex | None
-    """`current` with the index of each agent; None at index 0 and at infinity."""
+    """`current` with the index of each agent; None unless it is proven and has an attack."""
     certificate: Certificate | None = None
     simulation: Simulation | None = None
     baseline: Simulation | None = None

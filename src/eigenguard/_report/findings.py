@@ -30,17 +30,17 @@ def findings(found: Assessment) -> Iterator[str]:
 
 def _security(found: Assessment) -> Iterator[str]:
     current, about = found.current, found.protection
-    if current.attack and current.secure != about.secure:
+    changed = current.secure != about.secure
+    if current.attack and changed:
         doubt = " (fragile)" * current.fragile
         yield (
             f"As the system stands, its security index is {index_text(current)}{doubt}: "
             f"an attack on {who(current.attack.agents)} goes unseen."
         )
     if about.attack:
-        smallest = (
-            "The smallest unseen attack" if about.proven else "The smallest unseen attack found"
-        )
-        yield f"{smallest} takes {exactly_who(about.attack.agents)}."
+        smallest = f"{'With the plan, the' if changed else 'The'} smallest unseen attack"
+        so_far = "" if about.proven else " found so far"
+        yield f"{smallest}{so_far} takes {exactly_who(about.attack.agents)}."
     if not about.fragile:
         yield from tolerance_sentences(about.index)
     if about.index == 1 and about.proven:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from heapq import nlargest
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
 from .. import __version__
 from .._errors import listing
@@ -62,9 +63,7 @@ def _as_text(value: object) -> object:
 
 def _prose(sentence: str) -> Markup:
     """A sentence, with the keys and commands that it quotes in backticks set as code."""
-    parts = printable(sentence).split("`")
-    if len(parts) % 2 == 0:
-        return escape("`".join(parts))
+    parts = re.split(r"`([a-z][\w :-]*)`", printable(sentence))
     code = Markup("<code>{}</code>")
     return Markup().join(code.format(part) if k % 2 else part for k, part in enumerate(parts))
 

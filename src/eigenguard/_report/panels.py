@@ -22,11 +22,11 @@ _SIZE = 4.5, 3.0
 """Inches. Two stand side by side on paper, and one is legible on a phone."""
 _MAP_SIZE = 7.0, 4.6
 _LARGE_MAP = 60
-_MOST_STATES = 4
+_MOST_STATES = 6
 _NO_METADATA = dict.fromkeys(["Date", "Creator", "Format", "Type"])
 _STYLE = {
     "svg.fonttype": "none",
-    "font.size": 9.5,
+    "font.size": 10.2,
     "text.color": INK,
     "axes.labelcolor": INK,
     "axes.edgecolor": GREY,
@@ -79,20 +79,24 @@ def _charts(found: Assessment) -> Iterator[tuple[str, Draw]]:
     scenario, run, stealthy = found.scenario, found.simulation, found.stealthy
     if not found.current.unobservable_modes:
         yield "frontier", partial(figures.frontier, scenario, found.frontier)
-    errors = partial(figures.errors, scenario, certificate=found.certificate)
     if run:
+        errors = partial(
+            figures.errors, scenario, run, certificate=found.certificate, baseline=found.baseline
+        )
         names = list(figures.state_groups(scenario.plant, run))[:_MOST_STATES]
         for place, name in enumerate(names, 1):
             yield f"state-{place}", partial(figures.states, scenario, run, state=name)
-        yield "estimation-error", partial(errors, run, baseline=found.baseline)
+        yield "estimation-error", errors
         if scenario.plant.inputs.total:
-            yield "control-error", partial(errors, run, baseline=found.baseline, control=True)
+            yield "control-error", partial(errors, control=True)
     if run and _has_residuals(run):
         yield "residuals", partial(figures.residuals, scenario, run)
     if run and run.flagged:
         yield "sensor", partial(figures.sensor, scenario, run)
-    if stealthy:
-        yield "stealthy-error", partial(figures.errors, scenario, stealthy, baseline=run)
+    if run and stealthy:
+        # A run that was itself overwhelmed would make the stealthy attack look harmless.
+        withstood = run if len(run.attacked) <= run.detection.tolerated else None
+        yield "stealthy-error", partial(figures.errors, scenario, stealthy, baseline=withstood)
     if stealthy and _has_residuals(stealthy):
         yield "stealthy-residuals", partial(figures.residuals, scenario, stealthy)
 
@@ -118,7 +122,7 @@ def _fit(ax: Axes, figure: Figure) -> None:
     left = bottom = 1.0
     if ax.axison:
         ticks = ax.yaxis.get_major_formatter().format_ticks(list(ax.get_yticks()))
-        left, bottom = max(25 + 5 * max(map(len, ticks), default=0), 44), 33
+        left, bottom = max(27 + 5.4 * max(map(len, ticks), default=0), 46), 35
     legend = ax.get_legend()
     top = 4 + (legend.get_window_extent().height if legend else 0)
     figure.subplots_adjust(left / width, bottom / height, 1 - 14 / width, 1 - top / height)

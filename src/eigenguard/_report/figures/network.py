@@ -21,6 +21,7 @@ from .style import BLUE, GREY, INK, ORANGE, PALE, VERMILION, axes_or_new, label,
 
 _ALL_NAMED = 30
 _MOST_CALLED_OUT = 3
+_LONGEST_CENTRED = 12
 _BACKING = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
 _MOST_VECTOR = 4000
 """Beyond this many agents the marks are pixels, so that the file stays small."""
@@ -126,14 +127,15 @@ class _Drawing:
         return ax
 
     def _name_all(self) -> None:
-        middle = self._points.imag.mean() + 1e-6
+        middle = self._points.mean() + 1e-6j
         for name, point in zip(self._plant.names, self._points, strict=True):
+            inward = "left" if point.real < middle.real else "right"
             self._ax.annotate(
                 label(name),
                 (point.real, point.imag),
-                xytext=(0, math.copysign(self._size + 6, point.imag - middle)),
+                xytext=(0, math.copysign(self._size + 6, (point - middle).imag)),
                 textcoords="offset points",
-                ha="center",
+                ha="center" if len(name) <= _LONGEST_CENTRED else inward,
                 va="center",
                 fontsize="small" if len(self._points) <= 12 else "x-small",
                 bbox=_BACKING,

@@ -109,7 +109,7 @@ def errors(
     for run, colour in [(baseline, ORANGE), (result, BLUE)]:
         if run is not None:
             sizes = _largest_errors(plant, run, control)
-            typical += [float(np.median(sizes[sizes > 0]))] if sizes.any() else []
+            typical += [float(np.quantile(sizes[sizes > 0], 0.05))] if sizes.any() else []
             line = thinned(time_axis(ax, plant, run.trajectories.steps), sizes)
             threat = f"attack on {label(who(run.attacked))}" if run.attacked else "no attack"
             name = threat if same_estimator else run.estimator

@@ -20,9 +20,8 @@ SERIES = (BLUE, VERMILION, GREEN, ORANGE, "#cc79a7", "#56b4e9")
 INK, GREY, PALE = "#1f2430", "#7b828e", "#cdd1d8"
 
 _LONGEST_LABEL = 22
-_LEGEND_LETTERS = 58
+_LEGEND_LETTERS = 54
 _BUCKETS = 250
-_DECADES = 9
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -82,13 +81,12 @@ def time_axis(ax: Axes, plant: Plant, steps: Ints) -> Floats:
 
 
 def log_axis(ax: Axes, anchor: float) -> None:
-    """A logarithmic y axis with plain numbers, which keeps the size `anchor` in view."""
+    """A logarithmic y axis with plain numbers, cut off well below the size `anchor`."""
     if not anchor > 0:
         return
     ax.set_yscale("log")
     low, high = ax.get_ylim()
-    low = max(low, anchor / 100)
-    high = min(high, anchor * 10**_DECADES)
+    low = max(low, anchor / 30)
     ax.set_ylim(min(low, high / 30), high)
     ax.yaxis.set_major_locator(LogLocator(numticks=7))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))

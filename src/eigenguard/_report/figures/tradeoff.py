@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..._model import Scenario
-from ..._planning import Frontier
+from ..._planning import Frontier, Plan
 from .style import BLUE, INK, axes_or_new, legend, plain_numbers
 
 
@@ -29,7 +29,7 @@ def frontier(scenario: Scenario, result: Frontier, ax: Axes | None = None) -> Ax
         [*costs, end], [*levels, levels[-1]], where="post", color=BLUE, label="best index"
     )
     for sure, face, meaning in [(True, BLUE, "plan"), (False, "white", "fragile or not proven")]:
-        shown = [k for k, p in enumerate(points) if (p.optimal and not p.fragile) == sure]
+        shown = [k for k, p in enumerate(points) if _is_sure(p) == sure]
         if shown:
             at = [costs[k] for k in shown], [levels[k] for k in shown]
             handles += ax.plot(*at, "o", color=BLUE, mfc=face, clip_on=False, label=meaning)
@@ -45,3 +45,7 @@ def frontier(scenario: Scenario, result: Frontier, ax: Axes | None = None) -> Ax
     ax.set(xlabel="budget (cost of all agents)", ylabel="security index (agents)")
     legend(ax, handles)
     return ax
+
+
+def _is_sure(point: Plan) -> bool:
+    return point.proven and point.optimal and not point.fragile
