@@ -18,8 +18,9 @@ def test_a_speed_trace_becomes_a_reference_that_obeys_the_dynamics(vehicles):
     followed = run.references[:-1] @ A.T + run.inputs[:-1] @ B.T
     np.testing.assert_allclose(run.references[1:], followed, atol=1e-8)
     miss = np.abs(run.references[:, 1::3] - np.interp(run.steps / 100, TIMES, SPEEDS)[:, None])
-    assert miss.max() < 0.25
-    assert miss[100::100].max() < 0.05
+    assert miss.max() < 0.3  # a corner of 4 m/s², rounded over half a second, is cut by 0.25 m/s
+    assert miss[50::100].max() < 0.05
+    assert np.abs(run.inputs).max() < 15
     np.testing.assert_allclose(-np.diff(run.references[:, ::3]), 50, atol=0.05)
 
 

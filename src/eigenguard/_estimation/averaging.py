@@ -56,11 +56,15 @@ class AveragingFilter(Filter):
         self._gain = csr_array(self._C.T)
         self._row_size = times(abs(self._C), np.ones(self._C.shape[1]))
         self._envelope = side_by_side([agent.envelope for agent in agents])
-        self.state = np.tile(first.start, len(agents))
+        self._state = np.tile(first.start, len(agents))
         self._step, self._lost, self._starved = 0, False, False
         self._last_input = np.zeros(len(self.inputs))
         self.unsettled = 0
         """Steps until the last fault that reached this estimate, from anywhere, has died away."""
+
+    @property
+    def state(self) -> Floats:
+        return self._state
 
     def _updated(self, state: Floats, u: Floats, y: Floats) -> Floats:
         """The time update, then the observation update with the gain Cᵀ."""
@@ -100,7 +104,7 @@ class AveragingFilter(Filter):
 
     def step(self, u: Floats, y: Floats) -> Reading:
         self.update(u, y)
-        self.state = self._mixed(self.state)
+        self._state = self._mixed(self._state)
         return self.reading(y)
 
     def update(self, u: Floats, y: Floats) -> None:
@@ -112,25 +116,25 @@ class AveragingFilter(Filter):
         if np.isnan(u).any() or np.isnan(y[self._measured]).any():
             self.starve()
         self._last_input = np.where(np.isnan(u), self._last_input, u)
-        self.state = self._updated(self.state, self._last_input, y)
+        self._state = self._updated(self._state, self._last_input, y)
 
     def mix(self, others: Sequence[Floats]) -> None:
         """One consensus round with the neighbours who were heard."""
         if not self._lost:
-            self.state = self.state - self._design.omega * sum(
-                self.state - other for other in others
+            self._state = self._state - self._design.omega * sum(
+                self._state - other for other in others
             )
         elif others:
-            self.state, self._lost = np.mean(others, axis=0), False
+            self._state, self._lost = np.mean(others, axis=0), False
 
     def starve(self) -> None:
         self._starved, self.unsettled = True, self._design.settling
 
     def reading(self, y: Floats) -> Reading:
-        thresholds = self.thresholds(self._step, self.state) + (np.inf if self.unsettled else 0)
-        residuals = np.where(np.isnan(thresholds), np.nan, y - self.predictions(self.state))
+        thresholds = self.thresholds(self._step, self._state) + (np.inf if self.unsettled else 0)
+        residuals = np.where(np.isnan(thresholds), np.nan, y - self.predictions(self._state))
         health: Health = (
             "degraded" if self._starved else "recovering" if self.unsettled else "certified"
         )
         verdict = exceeding(residuals, thresholds, self._sensor_of_row)
-        return Reading(self.estimates(self.state), residuals, thresholds, verdict, health)
+        return Reading(self.estimates(self._state), residuals, thresholds, verdict, health)

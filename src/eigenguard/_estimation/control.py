@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputError
-from .._model import Floats, Ints, Partition, Scenario, Trace, block_diagonal, times
-from .impulse import STABLE_BELOW, spectral_radius
-from .riccati import stabilising_riccati
+from .._model import Floats, Ints, Partition, Scenario, block_diagonal, times
+from .impulse import spectral_radius
+from .riccati import lqr
+from .tracing import Timeline, follower
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ class Controllers:
 
 def design_controllers(scenario: Scenario) -> tuple[Controller, ...]:
     plant, reference = scenario.plant, scenario.reference
-    timelines: dict[int, tuple[Floats, Floats]] = {}
+    timelines: dict[int, Timeline] = {}
     controllers = []
     for agent, (A, B) in enumerate(zip(*plant.sampled, strict=True)):
         m, steering = B.shape[1], np.zeros(B.shape[::-1])
@@ -88,26 +89,14 @@ def design_controllers(scenario: Scenario) -> tuple[Controller, ...]:
             knots, values, feed = np.arange(len(table), dtype=float), table, np.eye(m, 2 * m)
         elif (trace := reference.traces.get(agent)) is not None:
             if id(trace.values) not in timelines:
-                timelines[id(trace.values)] = (
-                    trace.times / _time_step(scenario),
-                    trace.values[:, None],
-                )
-            knots, values = timelines[id(trace.values)]
-            steering, feed = _follower(A, B, trace, knots, plant.names[agent])
+                timelines[id(trace.values)] = Timeline.of(trace, plant.dt)
+            timeline = timelines[id(trace.values)]
+            knots, values = timeline.knots, timeline.values
+            steering, feed = follower(A, B, trace.state, timeline.corner, plant.names[agent])
         gain = _gain(A, B, scenario.gains.get(agent), plant.names[agent])
         start = reference.x0[plant.states[agent]]
         controllers.append(Controller(A, B, gain, start, steering, knots, values, feed))
     return tuple(controllers)
-
-
-def lqr(A: Floats, B: Floats, Q: Floats, input_cost: float = 1) -> Floats | None:
-    """The optimal gain, or None if no gain stabilises the pair."""
-    cost = stabilising_riccati(A, B, Q / input_cost)
-    if cost is None:
-        return None
-    weight = np.eye(B.shape[1]) + B.T @ cost @ B
-    gain = np.asarray(np.linalg.solve(weight, B.T @ cost @ A), dtype=np.float64)
-    return gain if spectral_radius(A - B @ gain) < STABLE_BELOW else None
 
 
 def _gain(A: Floats, B: Floats, given: Floats | None, name: str) -> Floats:
@@ -124,49 +113,3 @@ def _gain(A: Floats, B: Floats, given: Floats | None, name: str) -> Floats:
             remedy="Correct A or B, or leave B out if the agent is only to be estimated",
         )
     return optimal if given is None else given
-
-
-def _time_step(scenario: Scenario) -> float:
-    if scenario.plant.dt is None:
-        raise InputError(
-            "a trace is timed in seconds, and the model has no time step",
-            field="dt",
-            remedy="Give the sampling time in seconds",
-        )
-    return scenario.plant.dt
-
-
-def _follower(
-    A: Floats, B: Floats, trace: Trace, knots: Floats, name: str
-) -> tuple[Floats, Floats]:
-    """Steering and feed that make one state follow every straight stretch of a trace exactly.
-
-    Francis's regulator equations for a ramp, on the states that bear on the traced one. The others,
-    such as a vehicle's position, go where the dynamics take them.
-    """
-    bearing = np.arange(len(A)) == trace.state
-    for _ in range(len(A)):
-        bearing |= A[bearing].any(axis=0)
-    a, b, c = A[np.ix_(bearing, bearing)], B[bearing], np.eye(len(A))[[trace.state]][:, bearing]
-    n, m = b.shape
-    rosenbrock = np.block([[a - np.eye(n), b], [c, np.zeros((1, m))]])
-    targets, solutions = [np.eye(n + 1)[n]], list[Floats]()
-    for _ in ("level", "slope"):
-        solutions.append(np.linalg.lstsq(rosenbrock, targets[-1])[0])
-        targets.append(np.append(solutions[-1][:n], 0))
-    solution = np.column_stack(solutions)
-    # Settle on each new slope within a small part of the trace's own sampling time.
-    horizon = max(n, round(float(np.median(np.diff(knots))) / 4) if len(knots) > 1 else 0)
-    reach = sum(
-        np.abs(c @ np.linalg.matrix_power(a, t) @ b).sum() for t in range(min(horizon, 100))
-    )
-    gain = lqr(a, b, c.T @ c, reach**2 / 10) if reach else None
-    if gain is None or not np.allclose(rosenbrock @ solution, np.column_stack(targets[:2])):
-        raise InputError(
-            f"the input of {name!r} cannot make state {trace.state + 1} follow a trace",
-            field="reference",
-            remedy="Choose a state that the input can hold at any value, such as the speed",
-        )
-    steering = np.zeros((m, len(A)))
-    steering[:, bearing] = gain
-    return steering, (solution[n:] + gain @ solution[:n]) @ np.array([[1, 0], [-1, 1]])

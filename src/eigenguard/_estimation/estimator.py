@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from .._model import EstimatorKind, Floats, Ints, Scenario
+from .._model.arrays import joined
 from .averaging import Averager
 from .bank import Bank, BankFilter
 from .filter import Filter
@@ -96,8 +95,7 @@ class BankEstimator(Estimator):
 
     def needs(self, agent: int) -> Ints:
         observers, first_output = self.banks[agent].observers, self.scenario.plant.inputs.total
-        signals = [part for o in observers for part in (o.inputs, first_output + o.rows)]
-        return np.concatenate([np.zeros(0, dtype=np.int64), *signals])
+        return joined([part for o in observers for part in (o.inputs, first_output + o.rows)])
 
     @cached_property
     def routes(self) -> Routes:

@@ -59,9 +59,13 @@ class Filter(ABC):
     inputs: Ints
     """The entries of the plant's stacked input that a step needs; `outputs` likewise."""
     outputs: Ints
-    state: Floats
     linear: bool
     """While data are complete and secure sensors keep their bounds, a step is just `advance`."""
+
+    @property
+    @abstractmethod
+    def state(self) -> Floats:
+        """All its estimates, stacked."""
 
     @abstractmethod
     def step(self, u: Floats, y: Floats) -> Reading:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._model import Floats, Ints, Scenario
-from .impulse import STABLE_BELOW, ErrorSystem, spectral_radius
+from .impulse import STABLE_BELOW, ErrorSystem, reachable_ellipsoid, spectral_radius
 from .riccati import stabilising_riccati
 from .subsystem import Quotient, Subsystem, along_diagonal
 
@@ -58,6 +58,16 @@ class Observer:
         """The standard deviation of each coordinate's error."""
         deviation: Floats = np.linalg.norm(self.error_root, axis=1)
         return deviation
+
+    @cached_property
+    def whiten(self) -> Floats:
+        """Turns an error into standard deviations. The fixed gain never lengthens the result."""
+        return np.asarray(np.linalg.inv(self.error_root), dtype=np.float64)
+
+    @cached_property
+    def reachable(self) -> Floats:
+        """An ellipsoid that holds every error that noise alone can cause."""
+        return reachable_ellipsoid(self.error)
 
     def fresh_noise(self) -> Floats:
         """The most that one step's noise adds to each row of y − C z̄."""

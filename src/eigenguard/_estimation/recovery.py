@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._model import Floats
-from .impulse import enclose, reachable_ellipsoid
+from .impulse import enclose, spectral_radius
 from .observer import Observer, corrected, square_factor
-from .thresholds import SETTLED, spare
+from .thresholds import spare
 
 # What is assumed of the unknown, in steady-state standard deviations of the error. The filter
 # measures these directions anew, so the later thresholds hardly depend on the two figures.
@@ -28,85 +28,69 @@ _NEWEST_KEPT = 16
 class Recovery:
     """Takes over from the fixed gain after step `step`, until `over`."""
 
-    def __init__(self, observer: Observer, step: int) -> None:
-        self._observer = observer
-        self._whiten = np.linalg.inv(observer.error_root)
+    def __init__(self, observer: Observer, step: int, left_over: Floats | None) -> None:
+        self._observer, self._root = observer, observer.error_root
         self._width = max(*observer.process.shape, len(observer.C), len(observer.inputs))
-        self._reachable = self._padded(reachable_ellipsoid(observer.error))
         self._process = self._padded(self._one_ball(observer.process, observer.process_groups))
         start_up = np.linalg.matrix_power(observer.error.F, step) @ observer.initial
-        self._ellipsoids = self._padded(start_up)
-        self._root = observer.error_root
-        self._fixed_gain = True
-        """If so, the noise since the gain was fixed comes on top of the ellipsoids."""
+        known = [observer.reachable, start_up, *([] if left_over is None else [left_over])]
+        self._ellipsoids = np.vstack([self._padded(ellipsoid) for ellipsoid in known])
+        # Each takeover adds `reachable` anew, so they must be further apart than its memory.
+        self._patience = 1 / (1 - spectral_radius(observer.error.F))
+        self._complete_steps = 0
         self.lost = False
 
     @property
     def over(self) -> bool:
-        # The fixed gain never enlarges an error in this norm, and the thresholds spare this much.
-        return self._fixed_gain and self._sizes().sum() <= SETTLED
-
-    @property
-    def certified(self) -> bool:
-        """The fault adds no more than a hundredth of a standard deviation to the error."""
-        return self._fixed_gain and self._sizes().sum() <= 0.01
+        """Data have been complete for a while, and the fixed gain would do nearly as well."""
+        if self._complete_steps < self._patience:
+            return False
+        return bool(((self._observer.whiten @ self._root) ** 2).sum() < 2 * len(self._root))
 
     def forget(self) -> None:
         self._root = UNKNOWN_STATE * self._observer.error_root
-        self._ellipsoids, self._fixed_gain, self.lost = self._padded(self._root), False, True
+        self._ellipsoids, self._complete_steps, self.lost = self._padded(self._root), 0, True
 
-    def bound(self, rows: Floats, steady: Floats) -> Floats:
-        """A bound on |rows · error|, given the steady-state one."""
-        spread: Floats = np.linalg.norm(rows @ self._ellipsoids, axis=2).sum(axis=0)
-        return spread + steady if self._fixed_gain else spread
+    def bound(self, rows: Floats) -> Floats:
+        """On |rows · error|."""
+        return np.asarray(np.linalg.norm(rows @ self._ellipsoids, axis=2).sum(axis=0))
 
-    def step(
-        self, z: Floats, u: Floats, guess: Floats, y: Floats, steady: Floats
-    ) -> tuple[Floats, bool]:
+    def enclosure(self) -> Floats:
+        """One ellipsoid that holds the error."""
+        return square_factor(enclose(list(self._ellipsoids), self._sizes().tolist()))
+
+    def step(self, z: Floats, u: Floats, guess: Floats, y: Floats) -> tuple[Floats, bool]:
         """The next estimate, and whether y fits the bounds; a y that does not is left unused.
 
-        NaN marks what is missing. `steady` bounds the innovation under the fixed gain.
+        NaN marks what is missing, and `guess` stands in for a missing input.
         """
-        observer = self._observer
-        unknown, present = np.isnan(u), ~np.isnan(y)
-        complete = present.all() and not unknown.any()
+        observer, unknown, absent = self._observer, np.isnan(u), np.isnan(y)
+        self._complete_steps = 0 if unknown.any() or absent.any() else self._complete_steps + 1
         prior = observer.A @ z + observer.B @ np.where(unknown, guess, u)
-        if self._fixed_gain and complete:
-            innovation = y - observer.C @ prior
-            if self._fits(innovation, self.bound(observer.C @ observer.A, steady), z):
-                self._ellipsoids = observer.error.F @ self._ellipsoids
-                return prior + observer.gain @ innovation, True
-            return prior, False
         self._predict(observer.B[:, unknown])
         if not self._sizes().max() < 100 * UNKNOWN_STATE:  # an unstable mode, long unmeasured
             self.forget()
             prior = np.where(np.abs(prior) < UNKNOWN_STATE * observer.deviation, prior, 0)
-        estimate, fits = self._correct(prior, y) if present.any() else (prior, True)
-        if complete and ((self._whiten @ self._root) ** 2).sum() < len(z) + 0.05:
-            self._fixed_gain, self._root = True, observer.error_root
+        estimate, fits = (prior, True) if absent.all() else self._correct(prior, y)
         self._compress()
         return estimate, fits
 
     def _predict(self, unknown_inputs: Floats) -> None:
         observer = self._observer
-        if self._fixed_gain:
-            self._ellipsoids = np.vstack([self._ellipsoids, self._reachable])
-            self._fixed_gain = False
-        reach = np.linalg.norm(self._whiten @ unknown_inputs, axis=0)
+        reach = np.linalg.norm(observer.whiten @ unknown_inputs, axis=0)
         pushes = UNKNOWN_INPUT * unknown_inputs[:, reach > 0] / reach[reach > 0]
         fresh = [self._process]
         if pushes.size:
             fresh.append(self._padded(pushes * np.sqrt(pushes.shape[1])))
         self._ellipsoids = np.vstack([observer.A @ self._ellipsoids, *fresh])
-        self._root = square_factor(
-            np.hstack([observer.A @ self._root, observer.process_root, pushes])
-        )
+        spread = np.hstack([observer.A @ self._root, observer.process_root, pushes])
+        self._root = square_factor(spread)
 
     def _correct(self, prior: Floats, y: Floats) -> tuple[Floats, bool]:
         observer, present = self._observer, ~np.isnan(y)
         C, noise = observer.C, observer.measurement_bound
         innovation = np.where(present, y - C @ prior, 0)
-        if not self._fits(innovation, self.bound(C, noise) + noise, prior):
+        if not self._fits(innovation, self.bound(C) + noise, prior):
             return prior, False
         gain = np.zeros_like(observer.gain)
         gain[:, present], root = corrected(
@@ -118,7 +102,7 @@ class Recovery:
         self._ellipsoids = np.vstack([before - gain @ (C @ before), fresh])
         # After a long gap any reading fits the prediction; the sensors must still agree.
         residual = np.where(present, y - C @ estimate, 0)
-        if not self._fits(residual, self.bound(C, noise) + noise, np.abs(estimate) + np.abs(prior)):
+        if not self._fits(residual, self.bound(C) + noise, np.abs(estimate) + np.abs(prior)):
             self._ellipsoids = before
             return prior, False
         self._root, self.lost = root, False
@@ -149,7 +133,9 @@ class Recovery:
 
     def _one_ball(self, drive: Floats, groups: tuple[int, ...]) -> Floats:
         parts = np.split(drive, np.cumsum(groups)[:-1], axis=1)
-        return enclose(parts, [float(np.linalg.norm(self._whiten @ part)) for part in parts])
+        return enclose(
+            parts, [float(np.linalg.norm(self._observer.whiten @ part)) for part in parts]
+        )
 
     def _padded(self, factor: Floats) -> Floats:
         padded = np.zeros((1, len(factor), self._width))
@@ -157,5 +143,5 @@ class Recovery:
         return padded
 
     def _sizes(self) -> Floats:
-        sizes: Floats = np.linalg.norm(self._whiten @ self._ellipsoids, axis=(1, 2))
+        sizes: Floats = np.linalg.norm(self._observer.whiten @ self._ellipsoids, axis=(1, 2))
         return sizes

@@ -8,6 +8,17 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from .._model import Floats
+from .impulse import STABLE_BELOW, spectral_radius
+
+
+def lqr(A: Floats, B: Floats, Q: Floats, input_cost: float = 1) -> Floats | None:
+    """The optimal gain, or None if no gain stabilises the pair."""
+    cost = stabilising_riccati(A, B, Q / input_cost)
+    if cost is None:
+        return None
+    weight = np.eye(B.shape[1]) + B.T @ cost @ B
+    gain = np.asarray(np.linalg.solve(weight, B.T @ cost @ A), dtype=np.float64)
+    return gain if spectral_radius(A - B @ gain) < STABLE_BELOW else None
 
 
 def stabilising_riccati(A: Floats, B: Floats, Q: Floats) -> Floats | None:

@@ -30,6 +30,11 @@ def times(matrix: Sparse, dense: Floats) -> Floats:
     return np.asarray(matrix @ dense)
 
 
+def joined(parts: Sequence[Ints]) -> Ints:
+    """Like `concatenate`, but there may be no parts."""
+    return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
+
+
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """The concatenation of `arange(start, start + length)` over all pairs."""
     shifts = starts - (np.cumsum(lengths) - lengths)
