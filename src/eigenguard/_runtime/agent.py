@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._errors import listing
 from .._estimation import Node, Reading, Verdict
 from .._model import Floats
 from .._results import Progress
@@ -34,13 +33,13 @@ class Agent:
         self._steps: Counter[Status] = Counter()
         unmeasured = np.full(len(bundle.design.outputs), np.nan)
         self.reading = Reading(self.node.estimate, unmeasured, unmeasured)
-        self._accused: set[int] = set()
-        self._alarm = False
+        self._status: Status = "missed"
+        self._announced: set[str] = set()
 
     def catch_up(self, step: int) -> None:
         """Be ready to take `step`. An agent that has taken none yet has been restarted."""
         if (skipped := step - 1 - self.node.steps) > 0:
-            self._steps["missed"] += skipped
+            self._count("missed", skipped)
             self.node.skip_to(step - 1, afresh=self.node.steps == 0)
 
     def step(
@@ -62,20 +61,28 @@ class Agent:
         self.mailbox.finish(step)
         self._links.dropped["malformed"] += self.node.malformed
         self.node.malformed = 0
-        overdue = self._period < math.inf and time.monotonic() > began + self._period
-        self._steps["missed" if overdue else self.reading.health] += 1
+        self._count("missed" if time.monotonic() > began + self._period else self.reading.health)
         if (health := self.reading.health) != before:
             self._progress(f"Step {step:,}: {health}. {MEANING[health]}", None)
-        self._announce(step, self.reading.verdict)
+        for finding in self._findings(self.reading.verdict):
+            if finding not in self._announced:
+                self._announced.add(finding)
+                self._progress(f"Step {step:,}: {finding}.", None)
 
-    def _announce(self, step: int, verdict: Verdict) -> None:
-        if fresh := sorted(set(verdict.accused) - self._accused):
-            names = listing(self._bundle.names[agent] for agent in fresh)
-            self._progress(f"Step {step:,}: attacked: {names}.", None)
-        elif verdict.alarm and not self._alarm:
-            self._progress(f"Step {step:,}: alarm. Some sensor is attacked.", None)
-        self._accused.update(fresh)
-        self._alarm |= verdict.alarm
+    def _count(self, status: Status, steps: int = 1) -> None:
+        self._status = status
+        self._steps[status] += steps
+
+    def _findings(self, verdict: Verdict) -> Iterator[str]:
+        names = self._bundle.names
+        if verdict.overrun:
+            yield "more agents are attacked than can be corrected, so the certificate is void"
+        elif verdict.accused:
+            yield from (f"{names[agent]} is attacked" for agent in verdict.accused)
+        elif verdict.alarm:
+            yield "a sensor is attacked, but it cannot tell whose"
+        for agent in verdict.contradicted:
+            yield f"the secure sensors of {names[agent]} do not fit the model and its noise bounds"
 
     def result(self) -> AgentRun:
-        return AgentRun.of(self._bundle.name, self.reading.health, self._steps, self._links.dropped)
+        return AgentRun.of(self._bundle.name, self._status, self._steps, self._links.drops())

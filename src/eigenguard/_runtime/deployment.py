@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -138,10 +138,11 @@ def run_plant(
     own = read_bundle(PlantBundle, bundle)
     scenario = from_dict(own.scenario)
 
-    def connect(designed: Design) -> Links:
-        links = plant_links(_listening(own.member, listen), scenario.plant)
-        links.dial()
-        return links
+    @contextmanager
+    def connect(designed: Design) -> Iterator[Links]:
+        with plant_links(_listening(own.member, listen), scenario.plant) as links:
+            links.dial()
+            yield links
 
     return conduct(
         scenario, connect, Pace.of(scenario.plant, realtime, timeout, wait), out, progress

@@ -36,10 +36,12 @@ class Decision:
     estimate: Floats
     """Of its own state."""
     health: Health
-    """The certificate holds only while this is `certified`."""
+    """The certificate can hold only while this is `certified`."""
     alarm: bool
     """This agent sees an attack, whether or not it can name the victim."""
     accused: tuple[str, ...]
+    overrun: bool
+    """More agents are attacked than the estimator corrects, so the certificate is void."""
 
 
 class Hardware(Protocol):
@@ -103,14 +105,15 @@ def drive_hardware(
 
 
 def _decision(bundle: AgentBundle, agent: Agent, step: int) -> Decision:
-    reading = agent.reading
+    reading, verdict = agent.reading, agent.reading.verdict
     return Decision(
         step=step,
         command=agent.node.command,
         estimate=reading.estimates,
         health=reading.health,
-        alarm=reading.verdict.alarm,
-        accused=tuple(bundle.names[accused] for accused in reading.verdict.accused),
+        alarm=verdict.alarm,
+        accused=() if verdict.overrun else tuple(bundle.names[a] for a in verdict.accused),
+        overrun=verdict.overrun,
     )
 
 

@@ -10,12 +10,11 @@ from typing import Self
 
 import zmq
 from zmq.utils import z85
-from zmq.utils.monitor import recv_monitor_message
 
 from .._errors import InputError
 from .addresses import split
 from .bundles import Member
-from .wire import HEADER, PLANT, TOKEN_BYTES, WELCOME, Cause, Kind, Message, Place
+from .wire import CAUSES, HEADER, PLANT, TOKEN_BYTES, WELCOME, Cause, Kind, Message, Place
 
 QUEUE = 256
 """Messages that wait on one link, at each end."""
@@ -24,12 +23,7 @@ OVERSIZE = 2**16
 _REDIAL_SECONDS = 3.0
 _SILENT_TCP_SECONDS = 10
 _LINGER_MS = 500
-_FAULTS: dict[int, Cause] = {
-    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "garbled",
-    zmq.EVENT_DISCONNECTED: "disconnected",
-}
 _FROM_PLANT = (Kind.WELCOME, Kind.TICK, Kind.STOP)
-_INTRODUCTIONS = (Kind.HELLO, Kind.WELCOME)
 _Socket = zmq.Socket[bytes]
 
 
@@ -38,7 +32,7 @@ class Links:
 
     def __init__(self, member: Member, largest_payload: int) -> None:
         self.run: bytes | None = None
-        """Messages that bear another identity are dropped."""
+        """Once this is set, messages that bear another identity are dropped."""
         self.dropped: Counter[Cause] = Counter()
         self._member = member
         self._largest = HEADER.size + max(largest_payload, WELCOME.size)
@@ -53,7 +47,9 @@ class Links:
         self._gate = self._context.socket(zmq.REP)
         self._gate.bind("inproc://zeromq.zap.01")
         self._inlet, self._faults = self._context.socket(zmq.PULL), self._context.socket(zmq.PAIR)
-        self._inlet.monitor("inproc://faults", sum(_FAULTS))
+        # Protocol failures are not watched: if they are, libzmq 4.3.5 answers one altered byte by
+        # stalling that link for good, where it should cut it.
+        self._inlet.monitor("inproc://faults", zmq.EVENT_DISCONNECTED)
         self._faults.rcvhwm = 0  # a full monitor would stall all traffic
         self._faults.connect("inproc://faults")
         self._poller = zmq.Poller()
@@ -80,6 +76,10 @@ class Links:
             outlet.close(_LINGER_MS)
         self._context.destroy()
 
+    def drops(self) -> list[int]:
+        """`dropped`, in the order of `CAUSES`."""
+        return [self.dropped.get(cause, 0) for cause in CAUSES]
+
     def _listen(self) -> str:
         inlet, (host, port) = self._inlet, split(self._member.address)
         inlet.curve_server, inlet.curve_secretkey = True, self._member.secret_key.encode()
@@ -94,7 +94,13 @@ class Links:
         """Connect to every peer, by default at the address in the bundle."""
         for number, peer in self._member.peers.items():
             self._addresses[number] = peer.address if addresses is None else addresses[number]
-            self._connect(number)
+            try:
+                self._connect(number)
+            except zmq.ZMQError as error:
+                raise InputError(
+                    f"cannot link to all {len(self._member.peers):,} peers: {error.strerror}",
+                    remedy="Allow four open files for each, as with `ulimit -n`",
+                ) from None
 
     def _connect(self, peer: int) -> None:
         outlet = self._outlets[peer] = self._context.socket(zmq.PUSH)
@@ -151,7 +157,8 @@ class Links:
 
     def _count_faults(self) -> None:
         while self._faults.poll(0):
-            self.dropped[_FAULTS[recv_monitor_message(self._faults)["event"]]] += 1
+            self._faults.recv_multipart()
+            self.dropped["disconnected"] += 1
 
     def _read(self) -> Iterator[Message]:
         for _ in range(QUEUE):
@@ -173,6 +180,6 @@ class Links:
         holder = int(frame.get("User-Id"))
         if message.sender != holder or (message.kind in _FROM_PLANT) != (holder == PLANT):
             return "impostor"
-        if message.run != self.run and message.kind not in _INTRODUCTIONS:
+        if self.run not in (None, message.run) and message.kind is not Kind.HELLO:
             return "other_run"
         return message

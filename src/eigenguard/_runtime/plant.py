@@ -24,7 +24,7 @@ from .results import Runtime
 from .wire import CAUSES, FINISHED, TOKEN_BYTES, WELCOME, Kind, Message, ReportForm, doubles
 
 _SHORTEST_PERIOD = 0.9
-"""A plant that has fallen behind catches up gently, so that the agents need not miss steps too."""
+"""A plant that is late shortens the next step no further, so the agents need not miss it too."""
 _LATENCIES_KEPT = 100_000
 
 
@@ -78,7 +78,7 @@ class SimulatedPlant:
         self, design: Design, record: Record, links: Links, pace: Pace, progress: Progress
     ) -> None:
         self.record = record
-        self._links, self._pace, self._progress = links, pace, progress
+        self._links, self.pace, self._progress = links, pace, progress
         self._plant, self._last_step = design.scenario.plant, design.scenario.simulation.steps
         self._agents, self._forms = range(len(self._plant)), _forms(self._plant)
         self._attendance = Attendance(self._agents, design.estimator.rounds_per_step, pace.timeout)
@@ -103,11 +103,11 @@ class SimulatedPlant:
 
     def muster(self) -> None:
         """Wait for every agent, and then for its u(0), which it sends once its links are up."""
-        give_up = time.monotonic() + self._pace.wait
+        give_up = time.monotonic() + self.pace.wait
         while absent := self._plant.named(set(self._agents) - self._joined):
             if (now := time.monotonic()) > give_up:
                 raise ConnectionError(
-                    f"{listing(absent)} did not join in {self._pace.wait:g} s. Start `eigenguard "
+                    f"{listing(absent)} did not join in {self.pace.wait:g} s. Start `eigenguard "
                     "agent` for each, with bundles from the same `deploy`."
                 )
             self._progress(f"Waiting for {listing(absent)}", None)
@@ -119,7 +119,7 @@ class SimulatedPlant:
 
     def step(self) -> bool:
         """False if the run has run away."""
-        record, plant, period = self.record, self._plant, self._pace.period
+        record, plant, period = self.record, self._plant, self.pace.period
         began, y = time.monotonic(), reported(record.begin_step())
         for agent in self._agents:
             payload = doubles(y[plant.outputs[agent]], record.applied[plant.inputs[agent]])
@@ -147,12 +147,9 @@ class SimulatedPlant:
         while time.monotonic() < until:
             self._listen(until)
         if "missed" in self.record.health:
-            self._listen(0)
-            if self.record.reported.max() < self.record.step and self._deserted(now):
-                raise ConnectionError(f"No agent has answered for {self._pace.wait:g} s.")
-
-    def _deserted(self, now: float) -> bool:
-        return now > self._last_report + self._pace.wait
+            self._listen(0)  # one that was not waited for may be back
+        if set(self.record.health) == {"missed"} and now > self._last_report + self.pace.wait:
+            raise ConnectionError(f"No agent has answered for {self.pace.wait:g} s.")
 
     def _listen(self, until: float) -> bool:
         for message in self._links.receive(until):
@@ -171,7 +168,7 @@ class SimulatedPlant:
         if self._challenges.get(agent) != challenge:
             self._challenges[agent] = challenge
             self.record.restarted(agent)
-        answer = WELCOME.pack(challenge, self._pace.period, self._pace.timeout)
+        answer = WELCOME.pack(challenge, self.pace.period, self.pace.timeout)
         self._links.send(agent, Kind.WELCOME, self._attendance.place, answer)
 
     def _take(self, message: Message) -> None:
@@ -197,6 +194,7 @@ class SimulatedPlant:
             if health != "certified"
         ]
         status = listing(ailing, most=3) if ailing else "all certified"
+        status += ", ALARM" * self.record.alarm
         self._progress(f"Step {step:,}: {status}, {self._missed:,} missed", step / self._last_step)
 
     def result(self) -> Launch:
@@ -204,7 +202,7 @@ class SimulatedPlant:
         dropped = sum((Counter(run.dropped) for run in agents.values()), self._links.dropped)
         median, p99 = (1e3 * np.quantile(self._latencies, [0.5, 0.99])).tolist()
         runtime = Runtime(
-            realtime=self._pace.period < math.inf,
+            realtime=self.pace.period < math.inf,
             seconds=time.monotonic() - self._began,
             missed_deadlines=self._missed,
             latency_ms={"median": median, "p99": p99},

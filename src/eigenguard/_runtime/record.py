@@ -10,7 +10,7 @@ from .._estimation import Controllers, Design
 from .._model import Floats
 from .._simulation import Recorder, Simulation, Sink, Stretch, World
 from .results import AgentRun, Status
-from .wire import Cause, Report
+from .wire import CAUSES, Report
 
 HOLD = 10
 """An actuator holds its last command for this many steps. After that it applies zero."""
@@ -38,9 +38,10 @@ class Record:
         self.reported = np.full(len(plant), -1)
         """The step of each agent's newest report."""
         self.health: list[Status] = ["missed"] * len(plant)
+        self.alarm = False
         self._steps = [Counter[Status]() for _ in plant.names]
-        self._dropped = [Counter[Cause]() for _ in plant.names]
-        self._dropped_before = [Counter[Cause]() for _ in plant.names]
+        self._dropped = np.zeros((len(plant), len(CAUSES)), dtype=np.uint64)
+        self._dropped_before = self._dropped.copy()
 
     @property
     def step(self) -> int:
@@ -62,6 +63,7 @@ class Record:
         self.reported[agent], self._dropped[agent] = step, report.dropped
         self._commands[plant.inputs[agent]] = report.command
         self._recorder.findings.note(step, reading.verdict)
+        self.alarm |= reading.verdict.alarm
         if step == self.step:
             self.health[agent] = reading.health
             self._estimates[plant.states[agent]] = reading.estimates
@@ -70,7 +72,7 @@ class Record:
     def restarted(self, agent: int) -> None:
         """Its new process counts from zero."""
         self._dropped_before[agent] += self._dropped[agent]
-        self._dropped[agent] = Counter()
+        self._dropped[agent] = 0
 
     def end_step(self) -> None:
         fresh = self.step - self.reported <= HOLD
@@ -94,9 +96,8 @@ class Record:
         return self._recorder.result()
 
     def agents(self) -> dict[str, AgentRun]:
+        dropped = (self._dropped_before + self._dropped).tolist()
         return {
-            name: AgentRun.of(
-                name, self.health[a], self._steps[a], self._dropped_before[a] + self._dropped[a]
-            )
+            name: AgentRun.of(name, self.health[a], self._steps[a], dropped[a])
             for a, name in enumerate(self._plant.names)
         }

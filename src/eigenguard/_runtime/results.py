@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -15,7 +15,7 @@ Status = Literal["certified", "degraded", "recovering", "missed"]
 """An agent's health in a step, or that it did not finish the step in time."""
 
 MEANING: Mapping[Status, str] = {
-    "certified": "The certificate holds.",
+    "certified": "No data are missing, so what `certify` says of the design holds.",
     "degraded": "Data are missing, so it predicts and the certificate does not hold.",
     "recovering": "The data are back, but the certificate does not hold yet.",
     "missed": "It is silent or late, so the certificate does not hold.",
@@ -34,10 +34,10 @@ class AgentRun(Result):
 
     @classmethod
     def of(
-        cls, name: str, health: Status, steps: Counter[Status], dropped: Counter[Cause]
+        cls, name: str, health: Status, steps: Counter[Status], dropped: Sequence[int]
     ) -> AgentRun:
         by_status = {status: steps[status] for status in get_args(Status)}
-        return cls(name, health, by_status, {cause: dropped[cause] for cause in CAUSES})
+        return cls(name, health, by_status, dict(zip(CAUSES, dropped, strict=True)))
 
     def to_dict(self) -> dict[str, Any]:
         data: dict[str, Any] = plain(vars(self))

@@ -37,7 +37,7 @@ def follow_plant(bundle: AgentBundle, links: Links, wait: float, progress: Progr
         if order.kind is Kind.STOP:
             return agent.result()
         if _obey(agent, order):
-            report = Report(agent.node.command, agent.reading, links.dropped)
+            report = Report(agent.node.command, agent.reading, links.drops())
             links.send(PLANT, Kind.REPORT, (order.place[0], FINISHED), report.packed())
         else:
             links.dropped["malformed"] += 1
@@ -57,7 +57,7 @@ def _join(links: Links, wait: float) -> tuple[float, float]:
                 if answer == challenge:
                     links.run = message.run
                     return period, timeout
-            links.dropped["other_run"] += 1
+            links.dropped["other_run"] += message.kind is not Kind.BEAT
     raise ConnectionError(
         f"The plant has not answered in {wait:g} s. Is `eigenguard plant` running, "
         "with a bundle from the same `deploy`?"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple, get_args
@@ -31,7 +31,6 @@ BEFORE_THE_RUN: Place = (-1, FINISHED)
 
 Cause = Literal[
     "unknown_key",
-    "garbled",
     "disconnected",
     "impostor",
     "other_run",
@@ -44,6 +43,8 @@ Cause = Literal[
 ]
 CAUSES: tuple[Cause, ...] = get_args(Cause)
 HEALTHS: tuple[Health, ...] = get_args(Health)
+_REPORT = struct.Struct(f"<B??xI{len(CAUSES)}Q")
+"""Health, alarm, overrun, how many are accused, and the drops."""
 
 
 class Kind(IntEnum):
@@ -82,7 +83,7 @@ class Message(NamedTuple):
         return cls(Kind(kind), run, sender, (step, round), data[HEADER.size :])
 
 
-def doubles(*parts: Floats | list[float] | tuple[int, ...]) -> bytes:
+def doubles(*parts: Floats) -> bytes:
     return np.concatenate(parts).astype("<f8", copy=False).tobytes()
 
 
@@ -92,50 +93,41 @@ class Report:
 
     command: Floats
     reading: Reading
-    dropped: Counter[Cause]
-    """Since its process started."""
+    dropped: Sequence[int]
+    """For each of `CAUSES`, since its process started."""
 
     def packed(self) -> bytes:
         reading, verdict = self.reading, self.reading.verdict
-        counts: list[float] = [HEALTHS.index(reading.health), verdict.alarm, verdict.overrun]
-        counts += [len(verdict.accused), *(self.dropped[cause] for cause in CAUSES)]
-        signals = self.command, reading.estimates, reading.residuals, reading.thresholds
-        return doubles(*signals, counts, verdict.accused, verdict.contradicted)
+        flags = HEALTHS.index(reading.health), verdict.alarm, verdict.overrun
+        named = verdict.accused + verdict.contradicted
+        return (
+            _REPORT.pack(*flags, len(verdict.accused), *self.dropped)
+            + doubles(self.command, reading.estimates, reading.residuals, reading.thresholds)
+            + struct.pack(f"<{len(named)}I", *named)
+        )
 
 
-@dataclass(frozen=True)
 class ReportForm:
-    """The sizes of one agent's reports, in a run of `agents`."""
+    """The layout of the reports of an agent with these sizes, in a run of `agents`."""
 
-    inputs: int
-    states: int
-    outputs: int
-    agents: int
-
-    @property
-    def _signals(self) -> int:
-        return self.inputs + self.states + 2 * self.outputs
-
-    @property
-    def largest(self) -> int:
-        return 8 * (self._signals + 4 + len(CAUSES) + 2 * self.agents)
+    def __init__(self, inputs: int, states: int, outputs: int, agents: int) -> None:
+        self._inputs, self._finite, self._agents = inputs, inputs + states, agents
+        self._doubles = inputs + states + 2 * outputs
+        self._smallest = _REPORT.size + 8 * self._doubles
+        self.largest = self._smallest + 2 * 4 * agents
 
     def unpacked(self, payload: bytes) -> Report | None:
-        if len(payload) % 8 or len(payload) < 8 * (self._signals + 4 + len(CAUSES)):
+        count, rest = divmod(len(payload) - self._smallest, 4)
+        if count < 0 or rest:
             return None
-        values, finite = np.frombuffer(payload, "<f8"), self.inputs + self.states
-        counts = values[self._signals :].tolist()
-        if not (np.isfinite(values[:finite]).all() and all(0 <= n < 2**53 for n in counts)):
+        health, alarm, overrun, accused, *dropped = _REPORT.unpack_from(payload)
+        values = np.frombuffer(payload, "<f8", self._doubles, _REPORT.size)
+        named = struct.unpack_from(f"<{count}I", payload, self._smallest)
+        known = health < len(HEALTHS) and max(named, default=0) < self._agents
+        if not (known and np.isfinite(values[: self._finite]).all()):
             return None
-        health, alarm, overrun, accused, *rest = map(int, counts)
-        named = tuple(rest[len(CAUSES) :])
-        if health >= len(HEALTHS) or max(named, default=0) >= self.agents:
-            return None
-        verdict = Verdict(named[:accused], bool(alarm), bool(overrun), named[accused:])
-        residuals, thresholds = values[finite : self._signals].reshape(2, -1)
-        estimates = values[self.inputs : finite]
-        return Report(
-            values[: self.inputs],
-            Reading(estimates, residuals, thresholds, verdict, HEALTHS[health]),
-            Counter(dict(zip(CAUSES, rest, strict=False))),
-        )
+        verdict = Verdict(named[:accused], alarm, overrun, named[accused:])
+        residuals, thresholds = values[self._finite :].reshape(2, -1)
+        estimates = values[self._inputs : self._finite]
+        reading = Reading(estimates, residuals, thresholds, verdict, HEALTHS[health])
+        return Report(values[: self._inputs], reading, dropped)

@@ -1,0 +1,163 @@
+"""Killed, frozen and cut-off agents, and bad links, with real processes."""
+
+import dataclasses
+import signal
+import time
+
+import numpy as np
+import pytest
+from fleets import PATIENCE, Fleet, tanks
+from networks import with_run
+from relays import Cable, MessageRelay
+
+import eigenguard as eg
+from eigenguard._runtime.record import HOLD
+
+
+@pytest.mark.parametrize("kind", ["local", "consensus"])
+def test_a_killed_agent_is_done_without_and_rejoins(tmp_path, kind):
+    with Fleet(tanks(kind), tmp_path) as fleet:
+        fleet.start()
+        fleet.run(20)
+        fleet.processes["t3"].kill()
+        fleet.processes["t3"].wait()
+        fleet.run(30)
+        assert (fleet.health["t2"], fleet.health["t3"]) == ("degraded", "missed")
+        fleet.start_agent("t3")
+        result = fleet.recovers()
+        own, log = fleet.last_words("t2")
+    assert result.runtime.missed_deadlines == result.runtime.agents["t3"].steps["missed"] >= 30
+    assert own["steps"] == result.runtime.agents["t2"].steps
+    assert "Step 21: degraded" in log
+    assert "certificate does not hold" in log
+    assert "certificate did not hold for" in str(result)
+    run = result.trajectories
+    assert (run.inputs[20 : 21 + HOLD, 2] == run.inputs[20, 2]).all()
+    assert (run.inputs[21 + HOLD : 51, 2] == 0).all()
+    assert np.isnan(run.residuals[21:51, 4:]).all()
+    assert np.allclose(np.diff(run.estimates[20:51, 2]), 0.5 * run.inputs[20:50, 2])
+
+
+def test_a_dead_agent_costs_one_timeout_and_the_living_miss_nothing_of_each_other(tmp_path):
+    with Fleet(tanks("consensus", count=4, rounds=3), tmp_path) as fleet:
+        fleet.start(timeout=3)
+        fleet.run(5)
+        fleet.processes["t4"].kill()
+        began = time.monotonic()
+        fleet.run(40)
+        assert time.monotonic() - began < 40 * 3 / 4
+        assert [fleet.dropped(name) for name in ("t1", "t2")] == [{}, {}]
+        runs = fleet.finish().runtime.agents
+    assert [run.steps["missed"] for run in runs.values()][:3] == [0, 0, 0]
+
+
+@pytest.mark.parametrize(("realtime", "steps"), [(False, 300), (True, 12)])
+def test_a_frozen_agent_catches_up(tmp_path, realtime, steps):
+    with Fleet(tanks(dt=0.1), tmp_path) as fleet:
+        fleet.start(realtime)
+        fleet.run(3)
+        fleet.processes["t2"].send_signal(signal.SIGSTOP)
+        fleet.run(steps)
+        fleet.run_until(lambda: list(fleet.health.values()) == ["degraded", "missed", "degraded"])
+        fleet.processes["t2"].send_signal(signal.SIGCONT)
+        result = fleet.recovers()
+    assert result.runtime.missed_deadlines >= steps - 1
+    assert result.runtime.agents["t2"].dropped["overflow"] > 0
+
+
+def test_a_pause_shorter_than_the_timeout_changes_nothing(tmp_path):
+    def slow(message):
+        time.sleep(0.5 * (message.place == (10, 0)))
+        return [message, message]
+
+    scenario = with_run(tanks(), steps=40)
+    with Fleet(scenario, tmp_path) as fleet, MessageRelay(fleet, "t1", "t2", slow):
+        fleet.start(timeout=30)
+        fleet.run(40)
+        result = fleet.finish()
+    assert np.allclose(
+        result.trajectories.states, eg.simulate(scenario).trajectories.states, 0, 1e-8
+    )
+    dropped = {cause: count for cause, count in result.runtime.dropped.items() if count}
+    assert dropped in ({"repeated": 39}, {"repeated": 40})  # the last may come after the report
+
+
+def test_lost_and_late_messages_degrade_only_their_own_step(tmp_path):
+    withheld = []
+
+    def unreliable(message):
+        step = message.place[0]
+        if step in (10, 20):
+            withheld.append(message)
+            return []
+        return [withheld[1], message] if step == 21 else [message]
+
+    with Fleet(tanks(), tmp_path) as fleet, MessageRelay(fleet, "t1", "t2", unreliable):
+        fleet.start(timeout=100)  # a loss shows at the next beat, not at the timeout
+        fleet.run(25)
+        assert fleet.dropped("t2") == {"late": 1}
+        runs = fleet.recovers().runtime.agents
+    assert [run.steps["degraded"] for run in runs.values()] == [0, 2, 2]
+    assert [run.steps["missed"] for run in runs.values()] == [0, 0, 0]
+
+
+def test_in_real_time_a_late_link_does_not_make_others_late(tmp_path):
+    held = []
+
+    def a_step_late(message):
+        held.append(message)
+        return held[-2:-1]
+
+    with Fleet(tanks(dt=0.25), tmp_path) as fleet, MessageRelay(fleet, "t1", "t2", a_step_late):
+        fleet.start(realtime=True)
+        fleet.run(12)
+        result = fleet.finish()
+    runs = result.runtime.agents
+    assert runs["t2"].dropped["late"] >= 9
+    # t2 waits in vain in every step. If that spread, these would be 12.
+    assert runs["t3"].dropped["late"] + runs["t1"].dropped["late"] < 12
+    assert result.runtime.missed_deadlines < 9
+    assert result.runtime.seconds >= 12 * 0.25
+    assert result.detection.alarm is None
+
+
+def test_an_agent_that_is_cut_off_predicts_until_it_is_back(tmp_path):
+    scenario = tanks()
+    with Fleet(scenario, tmp_path) as fleet:
+        cables = [fleet.enter_context(Cable(fleet, *ends)) for ends in (("t2", "t3"), ("t3", "t2"))]
+        fleet.start()
+        fleet.run(10)
+        for cable in cables:
+            cable.cut = True
+        fleet.run(50)
+        assert set(fleet.health.values()) == {"degraded"}
+        for cable in cables:
+            cable.cut = False
+        result = fleet.recovers()
+    assert result.runtime.missed_deadlines == 0
+    assert min(result.runtime.dropped[cause] for cause in ("unsent", "disconnected")) > 0
+
+
+def test_an_attack_is_still_caught_after_a_fault(tmp_path):
+    scenario = tanks().replace(attacks=[eg.Attack(["t2"], "bias", start=60, size=3)])
+
+    def lossy(message):
+        return [] if 10 <= message.place[0] < 15 else [message]
+
+    with Fleet(scenario, tmp_path) as fleet, MessageRelay(fleet, "t3", "t2", lossy):
+        fleet.start(timeout=30)
+        fleet.run(70)
+        assert fleet.finish().flagged == {"t2": 60}
+        assert "Step 60: t2 is attacked." in fleet.last_words("t2")[1]
+
+
+def test_agent_and_plant_give_up_when_the_other_is_gone(tmp_path):
+    with Fleet(tanks(count=1), tmp_path) as fleet:
+        fleet.start(timeout=0.5, wait=2)
+        fleet.run(3)
+        process = fleet.processes["t1"]
+        assert "The plant has been silent for 2 s" in process.communicate(timeout=PATIENCE)[1]
+        assert process.returncode == 1
+        fleet.plant.pace = dataclasses.replace(fleet.plant.pace, wait=2)
+        with pytest.raises(ConnectionError, match="No agent has answered"):
+            fleet.run(100)

@@ -1,0 +1,75 @@
+"""Agents on a user's own sensors and actuators, paced by the clock."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from fleets import Fleet, tanks
+from networks import random_network
+from refusals import refused
+
+from eigenguard._runtime import run_agent
+
+DT = 0.1
+
+
+class Rig:
+    """One of two tanks whose valves are stuck shut, so that the levels stay at 1 and 2."""
+
+    def __init__(self, name, lie_from=None):
+        self.levels, self.lie_from = ([1, 2] if name == "t1" else [2, 1]), lie_from
+        self.decisions, self.times = [], {}
+
+    def sense(self, step):
+        self.times[step] = time.time()
+        lying = self.lie_from is not None and step >= self.lie_from
+        return ([50, 50] if lying else self.levels), 0.0
+
+    def act(self, decision):
+        self.decisions.append(decision)
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    return Fleet(tanks(count=2, dt=DT), tmp_path)
+
+
+def test_agents_estimate_in_time_name_an_attack_and_rejoin_after_a_restart(fleet):
+    start, first, second, again = time.time() + 1, Rig("t1"), Rig("t2"), Rig("t2", lie_from=25)
+    with ThreadPoolExecutor() as pool:
+        steady = pool.submit(run_agent, fleet.path("t1"), first, start=start, steps=35)
+        run_agent(fleet.path("t2"), second, start=start, steps=8)
+        time.sleep(3 * DT)
+        restarted = run_agent(fleet.path("t2"), again, start=start, steps=35)
+    assert sum(steady.result().steps.values()) == sum(restarted.steps.values()) == 35
+    assert restarted.steps["missed"] >= 10
+    assert steady.result().steps["degraded"] >= 2
+    assert all(at >= start + step * DT - 1e-3 for step, at in first.times.items())
+    assert not any(d.alarm for d in first.decisions + second.decisions)
+    assert {d.accused for d in again.decisions if d.step < 25} == {()}
+    trusted = [d for d in again.decisions if d.health == "certified" and d.step >= 25]
+    assert {d.accused for d in trusted} == {("t2",)}
+    assert trusted[-1].estimate == pytest.approx([2], abs=0.05)
+    assert trusted[-1].command > 0  # the level is to be 5
+
+
+def test_an_agent_of_another_run_is_not_listened_to(fleet):
+    start, rig = time.time() + 0.5, Rig("t2")
+    with ThreadPoolExecutor() as pool:
+        pool.submit(run_agent, fleet.path("t1"), Rig("t1"), start=start - 1e-3, steps=10)
+        run = run_agent(fleet.path("t2"), rig, start=start, steps=10)
+    assert run.dropped["other_run"] > 0
+    assert {d.health for d in rig.decisions if d.step} == {"degraded"}
+
+
+def test_bad_hardware_and_schedules_are_refused(fleet, tmp_path):
+    rig = Rig("t1")
+    rig.levels = [1, 2, 3]
+    with refused("[1, 2, 3]", "2 numbers", field="hardware.sense"):
+        run_agent(fleet.path("t1"), rig, start=time.time(), steps=1000)
+    with refused("time.time()", field="start"):
+        run_agent(fleet.path("t1"), rig, start=0)
+    with refused("is not an address"):
+        run_agent(fleet.path("t1"), rig, start=time.time(), listen="a b")
+    with refused("no time step", field="dt"):
+        run_agent(Fleet(random_network(0), tmp_path / "untimed").path("a0"), rig, start=time.time())
