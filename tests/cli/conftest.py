@@ -49,7 +49,7 @@ def hard():
     """Any 20 of these 44 sensors reveal the state, so the index is 25. Proving that takes ages."""
     rows = np.random.default_rng(0).normal(size=(44, 20)).tolist()
     agents = [{"name": f"s{number}", "C": [row]} for number, row in enumerate(rows)]
-    Path("hard.json").write_text(
-        json.dumps({"A": np.eye(20).tolist(), "agents": agents, "budget": 5})
-    )
+    links = [["s0", agent["name"]] for agent in agents[1:]]
+    keys = {"A": np.eye(20).tolist(), "agents": agents, "links": links, "budget": 5}
+    Path("hard.json").write_text(json.dumps(keys))
     return "hard.json"

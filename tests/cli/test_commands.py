@@ -79,6 +79,11 @@ def test_plan(cli, platoon, flags, cost, index):
     assert (found["cost"], found["index"]) == (cost, index)
 
 
+def test_a_long_plan_is_listed_in_full(cli):
+    Path("s.yaml").write_text("platoon: {vehicles: 20}")
+    assert ", ".join(f"v{number}" for number in range(2, 21, 2)) in cli("plan", "s.yaml").out
+
+
 def test_frontier_says_what_each_point_detects_and_corrects(cli):
     cli("example", "resilient")
     points = cli("frontier", "resilient.yaml", "--json").json["points"]

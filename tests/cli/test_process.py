@@ -97,7 +97,8 @@ def test_one_ctrl_c_ends_all_searches_of_the_main_job_and_still_reports(hard):
         process.send_signal(signal.SIGINT)
         read(terminal, until="Drawing the report")
         read(terminal)
-        assert json.load(process.stdout)["verdict"] == "uncertain"
+        found = json.load(process.stdout)
+    assert (found["verdict"], found["simulation"]) == ("uncertain", None)
     assert "Not settled" in Path("hard-report/report.html").read_text(encoding="utf-8")
 
 

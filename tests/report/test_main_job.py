@@ -133,6 +133,15 @@ def test_a_fragile_verdict_never_reads_as_secure(assess):
     assert "no undetectable attack" not in page(found) + str(found)
 
 
+def test_the_limits_of_an_estimator_are_bad_input_only_if_the_user_chose_it(assess, monkeypatch):
+    monkeypatch.setattr("eigenguard._estimation.workshop.MOST_STATES", 2)
+    found = assess(FIVE)
+    assert (found.plan.index, found.simulation) == (math.inf, None)
+    assert "the limit is 2" in str(found)
+    with pytest.raises(eg.InputError, match="the limit is 2"):
+        assess(FIVE | {"estimator": {"kind": "local"}})
+
+
 def test_an_unstable_design_leads_the_verdict_however_well_protected(assess):
     found = assess({"agents": [{"name": "a", "A": 1, "B": 1, "C": 1, "K": 3.5, "x0": 1}]})
     assert (found.plan.index, found.verdict.level) == (math.inf, "unsafe")

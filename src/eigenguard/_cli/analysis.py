@@ -1,13 +1,16 @@
 """`index`, `plan` and `frontier`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Literal
 
 from typer import Option
 
+from .._errors import listing
 from . import options
 from .loading import Overrides, opened
 from .terminal import answer, progress_shown, require_index
+
+_MOST_LISTED = 200
 
 
 def index(
@@ -80,7 +83,7 @@ def plan(
             time_limit=seconds(time_limit),
             progress=progress,
         )
-    answer(best, scenario, as_json)
+    answer(best, scenario, as_json, _full_list(best.secure))
     require_index(required, best.index, best.proven, best.fragile)
 
 
@@ -105,6 +108,16 @@ def seconds(time_limit: float | None) -> float:
     from .._security import DEFAULT_TIME_LIMIT
 
     return DEFAULT_TIME_LIMIT if time_limit is None else time_limit
+
+
+def _full_list(secure: Sequence[str]) -> Iterator[str]:
+    """A plan's own words name only its first few agents."""
+    if listing(secure) == listing(secure, len(secure)):
+        return
+    if len(secure) <= _MOST_LISTED:
+        yield f"In full: {', '.join(secure)}."
+    else:
+        yield "--json lists all the secure agents."
 
 
 def _per_agent_table(lower: Mapping[str, float], upper: Mapping[str, float]) -> Iterator[str]:

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from .._errors import listing
-from .._planning import Plan
-from .._planning.prices import money
-from .._security.witness import eigenvalue_text
+from .._planning import Plan, money
+from .._security import eigenvalue_text
 from .words import exactly_who, index_text, who
 
 if TYPE_CHECKING:

@@ -14,10 +14,9 @@ from markupsafe import Markup
 from .. import __version__
 from .._errors import listing
 from .._output import printable
-from .._planning.prices import money
+from .._planning import money
 from .._results import counted
-from .._security import DEFAULT_TOLERANCE, SecurityIndex
-from .._security.witness import eigenvalue_text
+from .._security import DEFAULT_TOLERANCE, SecurityIndex, eigenvalue_text
 from .advice import advice
 from .assessment import Assessment
 from .findings import baseline_sentence, findings, stealthy_sentence

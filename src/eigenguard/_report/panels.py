@@ -107,7 +107,8 @@ def _has_residuals(run: Simulation) -> bool:
 
 def _panel(name: str, draw: Draw, wide: bool) -> Panel:
     svg = io.StringIO()
-    with style.context(["default", _STYLE, {"svg.hashsalt": name}]), warnings.catch_warnings():
+    own = {"svg.hashsalt": name, "font.size": 12.5} if wide else {"svg.hashsalt": name}
+    with style.context(["default", _STYLE, own]), warnings.catch_warnings():
         # The text stays text, so the browser's fonts draw the letters that matplotlib's lack.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(_MAP_SIZE if wide else _SIZE, dpi=72)

@@ -40,27 +40,34 @@ def with_trials(found: Assessment, folder: OutputFolder, progress: Progress) -> 
 
 
 def _design(found: Assessment, notes: list[str], progress: Progress) -> Design | None:
-    about, plant = found.protection, found.scenario.plant
-    scenario = found.scenario.replace(secure=about.secure)
-    if len(plant) > 1 and not len(scenario.network.links):
-        reason = "the agents have no `links` to estimate over"
-    elif plant.continuous and plant.dt is None:
-        reason = "the continuous model has no time step `dt`"
+    scenario = found.scenario.replace(secure=found.protection.secure)
+    if missing := _missing_from(scenario):
+        notes.append(f"Nothing was simulated: {missing}.")
+        return None
+    if found.protection.index == 0:
+        reason = "no estimator can follow a plant that its sensors do not determine"
+    elif not found.protection.proven:
+        reason = "a design needs the security index, and its search stopped early"
     else:
-        if about.index == 0:
-            reason = "no estimator can follow a plant that its sensors do not determine"
-        elif not about.proven:
-            reason = "a design needs the security index, and its search stopped early"
-        else:
-            scenario = scenario.replace(estimator=_affordable(found, notes))
-            try:
-                return design(scenario, progress=progress)
-            except InputError as error:
-                if scenario.estimator.kind or error.field not in _ESTIMATOR_LIMITS:
-                    raise
-                reason = error.problem
-        design_controllers(scenario)  # an agent that cannot be stabilised is bad input all the same
+        scenario = scenario.replace(estimator=_affordable(found, notes))
+        try:
+            return design(scenario, progress=progress)
+        except InputError as error:
+            # The user is not at fault for the limits of an estimator that we chose.
+            if scenario.estimator.kind or error.field not in _ESTIMATOR_LIMITS:
+                raise
+            reason = error.problem
+    design_controllers(scenario)  # an agent that cannot be stabilised is bad input all the same
     notes.append(f"Nothing was simulated: {reason}.")
+    return None
+
+
+def _missing_from(scenario: Scenario) -> str | None:
+    """Why this is a model to analyse and not to run."""
+    if len(scenario.plant) > 1 and not len(scenario.network.links):
+        return "the agents have no `links` to estimate over"
+    if scenario.plant.continuous and scenario.plant.dt is None:
+        return "the continuous model has no time step `dt`"
     return None
 
 

@@ -47,7 +47,8 @@ def residuals(scenario: Scenario, result: Simulation | LogAnalysis, ax: Axes | N
             handles += ax.plot(*peaks, color=colour, linewidth=1, label=name)
     handles.append(ax.axhline(1, color=INK, linestyle="--", linewidth=1.2, label="threshold"))
     log_axis(ax, 0.3)
-    ax.set_ylim(top=float(np.clip(ax.get_ylim()[1], 3, 1e9)))
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, 0.3), float(np.clip(high, 3, 1e9)))
     ax.set_ylabel("residual ÷ threshold")
     legend(ax, handles)
     return ax
