@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from dataclasses import dataclass
+from contextlib import ExitStack
 
 import pytest
 from distributed import Client
@@ -20,41 +20,48 @@ simulation: {steps: 300, seed: 7}
 """
 
 
-@dataclass
 class Dask:
-    address: str
-    client: Client
-    start: object
+    """Its processes work in a folder of their own, so that a test's relative paths fail there."""
+
+    def __init__(self, home, stack, workers):
+        self.home, self._stack = home, stack
+        self.scheduler = self._start("scheduler", "--port", "0")
+        for _ in range(workers):
+            self.add_worker()
+        options = {"scheduler_file": str(home / "address.json"), "set_as_default": False}
+        self.client = stack.enter_context(Client(**options))
+        self.address = self.client.scheduler.address
+        if workers:
+            self.client.wait_for_workers(workers, timeout=60)
 
     def add_worker(self):
-        count = len(self.client.nthreads())
-        options = ["--no-nanny", "--nthreads", "1", "--memory-limit", "0"]
-        worker = self.start("worker", self.address, *options)
-        self.client.wait_for_workers(count + 1, timeout=60)
-        return worker
+        return self._start("worker", "--no-nanny", "--nthreads", "1")
+
+    def _start(self, role, *arguments):
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *arguments, *LOOPBACK]
+        process = subprocess.Popen(
+            [*command, "--scheduler-file", "address.json"], cwd=self.home, stderr=subprocess.DEVNULL
+        )
+        self._stack.callback(process.wait)
+        self._stack.callback(process.kill)
+        return process
 
 
 @pytest.fixture(scope="package")
 def dask(tmp_path_factory):
-    """Its processes work in a folder of their own, so that a test's relative paths fail there."""
-    home, processes = tmp_path_factory.mktemp("cluster"), []
+    with ExitStack() as stack:
+        yield Dask(tmp_path_factory.mktemp("cluster"), stack, workers=2)
 
-    def start(role, *arguments):
-        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *arguments, *LOOPBACK]
-        processes.append(subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL))
-        return processes[-1]
 
-    try:
-        start("scheduler", "--port", "0", "--scheduler-file", "address.json")
-        for _ in range(2):
-            start("worker", "--scheduler-file", "address.json", "--no-nanny", "--nthreads", "1")
-        with Client(scheduler_file=str(home / "address.json"), set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
-            yield Dask(client.scheduler.address, client, start)
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+@pytest.fixture
+def bare_dask(tmp_path_factory):
+    """With no workers, and in a folder where eigenguard cannot be imported."""
+    home = tmp_path_factory.mktemp("bare")
+    (home / "eigenguard.py").write_text("raise ImportError")
+    with ExitStack() as stack:
+        dask = Dask(home, stack, workers=0)
+        dask.client.close()
+        yield dask
 
 
 @pytest.fixture

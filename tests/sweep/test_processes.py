@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from subprocess import PIPE
 
 import psutil
 import pytest
@@ -46,7 +47,7 @@ def alive(processes):
 def under_way(file, out, *flags):
     """The command and its children, once it has finished a run. All have ended afterwards."""
     command = [sys.executable, "-m", "eigenguard", "sweep", file, "--out", out, *FLAGS, *flags]
-    earlier, pipes = len(journalled(out)), {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    earlier, pipes = len(journalled(out)), {"stdout": PIPE, "stderr": PIPE}
     with psutil.Popen(command, text=True, start_new_session=True, **pipes) as process:
         try:
             until(lambda: len(journalled(out)) > earlier or process.poll() is not None)
@@ -96,8 +97,21 @@ def test_interrupts_and_killed_workers_change_nothing_in_the_table(swept, platoo
         assert (out / name).read_bytes() == (calm / name).read_bytes()
 
 
+def test_ctrl_c_while_the_workers_start_is_as_quiet(platoon_file, tmp_path):
+    command = [sys.executable, "-m", "eigenguard", "sweep", platoon_file, *FLAGS, "--workers", "1"]
+    with psutil.Popen(command, cwd=tmp_path, start_new_session=True, stderr=PIPE) as process:
+        until(lambda: len(process.children()) == 2)  # the worker and Python's resource tracker
+        children = process.children()
+        os.killpg(process.pid, signal.SIGINT)
+        said = process.communicate(timeout=60)[1]
+    assert (process.returncode, said.split(b":")[0], said.count(b"\n")) == (130, b"Stopped", 1)
+    until(lambda: not alive(children), 10)
+    assert list(tmp_path.iterdir()) == [platoon_file]
+
+
 def test_a_scheduler_that_loses_a_busy_worker_finishes_with_the_others(dask, swept, platoon_file):
     doomed = dask.add_worker()
+    dask.client.wait_for_workers(3, timeout=60)
     [address] = [where for where, pid in dask.client.run(os.getpid).items() if pid == doomed.pid]
 
     def kill_when_busy(status, fraction):
@@ -125,6 +139,21 @@ def test_workers_of_another_version_are_refused(dask, swept, platoon_file, tmp_p
     finally:
         run_everywhere(eg.__version__)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("mishap", ["cannot import eigenguard", "connection was lost"])
+def test_a_sweep_that_waits_for_workers_does_not_wait_in_vain(
+    bare_dask, platoon_file, tmp_path, mishap
+):
+    to_do = [bare_dask.add_worker if "import" in mishap else bare_dask.scheduler.kill]
+
+    def when_waiting(status, fraction):
+        if status.startswith("Waiting") and to_do:
+            to_do.pop()()
+
+    options = {"file": platoon_file, "scheduler": bare_dask.address, "progress": when_waiting}
+    with refused(mishap, field="scheduler"):
+        sweep(eg.load(platoon_file), Axes(), tmp_path / "out", **options)
 
 
 def test_an_address_where_nobody_listens_is_refused(platoon_file, tmp_path, monkeypatch):

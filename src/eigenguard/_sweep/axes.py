@@ -16,6 +16,9 @@ MOST_RUNS = 100_000
 ESTIMATORS = ("auto", *get_args(EstimatorKind))
 ATTACKS = ("none", "scenario", *get_args(AttackKind))
 
+PlanKey = tuple[int | None, float | None]
+"""A size and a budget."""
+
 
 class Case(NamedTuple):
     """What the runs for all seeds share. A size or budget of None is the scenario's own."""
@@ -24,6 +27,10 @@ class Case(NamedTuple):
     budget: float | None
     estimator: str
     attack: str
+
+    @property
+    def plan_key(self) -> PlanKey:
+        return self.size, self.budget
 
     @property
     def planned_afresh(self) -> bool:

@@ -6,19 +6,22 @@
 from __future__ import annotations
 
 import logging
+import pickle
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
+from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, wait
 
 from .. import __version__
 from .._errors import InputError
 from .._results import Progress, counted
-from .local import local_cluster
+from .local import local_client
 
 _Label = TypeVar("_Label")
 _Value = TypeVar("_Value")
@@ -27,6 +30,20 @@ _CONNECT_SECONDS = 10
 _POLL_SECONDS = 1
 _VERSION = "eigenguard:__version__"
 _KEPT = "Finished runs are kept, so the same command goes on from here"
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Runs `task` when it is unpickled, which is then all that Dask is asked to do.
+
+    So the scheduler needs no eigenguard, and a worker that joins without it reports an
+    `ImportError`, where it would otherwise die and leave the sweep waiting.
+    """
+
+    task: Callable[[], object]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _if_same_version, (__version__, self.task)
 
 
 class Cluster:
@@ -44,7 +61,7 @@ class Cluster:
             if not threads:
                 self._progress("Waiting for a worker to join the scheduler", None)
             for label, task in islice(waiting, max(2 * max(threads, 1) - len(running), 0)):
-                running[client.submit(_if_same_version, __version__, task, pure=False)] = label
+                running[client.submit(pickle.loads, pickle.dumps(_Call(task)), pure=False)] = label
             if not running:
                 return
             try:
@@ -56,19 +73,24 @@ class Cluster:
 
 
 @contextmanager
-def connected(scheduler: str | None, workers: int, progress: Progress) -> Iterator[Cluster]:
-    """The cluster at the address `scheduler`, or else one of `workers` processes of its own."""
+def connected(
+    scheduler: str | None, workers: int | None, runs: int, progress: Progress
+) -> Iterator[Cluster]:
+    """The cluster at the address `scheduler`, or else a local one with no idle workers."""
     with ExitStack() as stack:
         stack.enter_context(_without_dask_logs())
         if scheduler is None:
+            workers = min(workers or CPU_COUNT, runs)
             progress(f"Starting {counted(workers, 'worker')}", None)
-            client = stack.enter_context(Client(stack.enter_context(local_cluster(workers))))
+            client = stack.enter_context(local_client(workers))
         else:
             progress(f"Connecting to {scheduler}", None)
             client = stack.enter_context(_client_of(scheduler))
             _check_versions(client)
         try:
             yield Cluster(client, progress)
+        except ImportError as error:
+            raise _other_version("a worker", error, __version__) from error
         except KilledWorker as error:
             problem = "workers died again and again in the same run, perhaps for want of memory"
             raise InputError(problem, field="workers", remedy=_KEPT) from error
@@ -88,16 +110,12 @@ def _client_of(address: str) -> Client:
 
 
 def _check_versions(client: Client) -> None:
-    """Asks through the standard library, which works where eigenguard is missing too."""
+    """Before any work. It asks through the standard library, in case eigenguard is missing."""
     versions = client.run(pkgutil.resolve_name, _VERSION, on_error="return")
-    try:
-        versions["the scheduler"] = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
-    except ImportError as error:
-        versions["the scheduler"] = error
     for where, version in versions.items():
         # A worker that died meanwhile does not matter.
         if version != __version__ and not isinstance(version, OSError):
-            raise _other_version(where, version, __version__)
+            raise _other_version(f"the worker at {where}", version, __version__)
 
 
 def _if_same_version(expected: str, task: Callable[[], _Value]) -> _Value:
@@ -112,17 +130,15 @@ def _other_version(where: str, version: object, expected: str) -> InputError:
     return InputError(
         f"{where} {found}, and this is {expected}",
         field="scheduler",
-        remedy="Install the same version on the scheduler and on every worker",
+        remedy="Install the same version on every worker",
     )
 
 
 @contextmanager
 def _without_dask_logs() -> Iterator[None]:
     """Dask logs tracebacks for what it recovers from. What it cannot is raised."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ["distributed", "distributed.client"]):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         yield
-    finally:
-        logger.setLevel(level)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -30,6 +30,8 @@ _BATCH_SECONDS = 0.5
 
 Models = Mapping[int | None, bytes]
 """The packed scenario at each size."""
+_Batch = tuple[Case, list[int]]
+_Task = Callable[[], tuple[list[Outcome], float]]
 
 
 def sweep(
@@ -54,17 +56,12 @@ def sweep(
     with open_journal(Path(out), models) as journal:
         missing = {case: [s for s in seeds if (case, s) not in journal.runs] for case in cases}
         count = sum(map(len, missing.values()))
-        unplanned = [key for key in dict.fromkeys(c[:2] for c in cases) if key not in journal.plans]
-        if count or unplanned:
-            from dask.system import CPU_COUNT
-
+        if count or any(case.plan_key not in journal.plans for case in cases):
             from .cluster import connected
 
-            with connected(scheduler, min(workers or CPU_COUNT, count or 1), progress) as cluster:
+            with connected(scheduler, workers, max(count, 1), progress) as cluster:
                 progress("Planning", None)
-                plans = ((key, partial(protect, models[key[0]], key[1])) for key in unplanned)
-                for key, protection in cluster.finish(plans):
-                    journal.add_plan(key, protection)
+                _plan(cluster, journal, models, cases)
                 done, total = len(cases) * len(seeds) - count, len(cases) * len(seeds)
                 for more in _run(cluster, journal, models, missing):
                     done += more
@@ -73,7 +70,7 @@ def sweep(
             Group.of(
                 case,
                 scenarios[case.size],
-                journal.plans[case[:2]],
+                journal.plans[case.plan_key],
                 {seed: journal.runs[case, seed] for seed in seeds},
             )
             for case in cases
@@ -98,6 +95,14 @@ def _check_cluster(workers: int | None, scheduler: str | None) -> None:
         )
 
 
+def _plan(cluster: Cluster, journal: Journal, models: Models, cases: Sequence[Case]) -> None:
+    """Once for each size and budget, so that a search cut short gives all its runs one plan."""
+    keys = dict.fromkeys(case.plan_key for case in cases if case.plan_key not in journal.plans)
+    tasks = (((size, budget), partial(protect, models[size], budget)) for size, budget in keys)
+    for key, protection in cluster.finish(tasks):
+        journal.add_plan(key, protection)
+
+
 def _run(
     cluster: Cluster, journal: Journal, models: Models, missing: Mapping[Case, list[int]]
 ) -> Iterator[int]:
@@ -105,16 +110,14 @@ def _run(
     seconds: dict[Case, float] = {}
     planned = {}
     for case, seeds in missing.items():
-        if (protection := journal.plans[case[:2]]).status == "ok":
+        if (protection := journal.plans[case.plan_key]).status == "ok":
             planned[case] = protection.secure
         else:
             outcome = Outcome(protection.status, note=protection.note)
             journal.add_runs({(case, seed): outcome for seed in seeds})
             yield len(seeds)
 
-    def batches() -> Iterator[
-        tuple[tuple[Case, list[int]], Callable[[], tuple[list[Outcome], float]]]
-    ]:
+    def batches() -> Iterator[tuple[_Batch, _Task]]:
         for case, secure in planned.items():
             left = missing[case]
             while left:

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 from .. import __version__
 from .._errors import InputError
 from .._output import _not_ours, _writing
-from .axes import Case
+from .axes import Case, PlanKey
 from .records import Outcome, Protection
 
 JOURNAL = "sweep-journal.jsonl"
@@ -22,8 +22,6 @@ _OPENING = b'{"format": "eigenguard sweep journal", '
 _VERSION = 1
 _FOREIGN = "was not written by eigenguard"
 
-PlanKey = tuple[int | None, float | None]
-"""A size and a budget."""
 RunKey = tuple[Case, int]
 """A case and a seed."""
 

@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import logging
 import signal
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
-from distributed import Nanny, Scheduler, SpecCluster, Worker
+from distributed import Client, Nanny, Scheduler, SpecCluster, Worker
 from distributed.node import ServerNode
 
 _LOOPBACK = "127.0.0.1"
@@ -35,14 +38,11 @@ class _Scheduler(_WithoutHttp, Scheduler):
 
 
 class _Worker(_WithoutHttp, Worker):
-    async def start_unsafe(self) -> Any:
-        # Ctrl-C reaches every process of the terminal's job, and it is for the sweep to answer.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        return await super().start_unsafe()
+    pass
 
 
 @contextmanager
-def local_cluster(workers: int) -> Iterator[SpecCluster]:
+def local_client(workers: int) -> Iterator[Client]:
     """A worker that dies is started again, and all end when this process does."""
     each = {
         "worker_class": _Worker,
@@ -51,11 +51,34 @@ def local_cluster(workers: int) -> Iterator[SpecCluster]:
         "memory_limit": 0,  # Dask would pause a worker in a large run for good
         "silence_logs": logging.CRITICAL,
     }
-    with (
-        dask.config.set(_SETTINGS),
-        SpecCluster(
-            scheduler={"cls": _Scheduler, "options": {"host": _LOOPBACK, "port": 0}},
-            workers={number: {"cls": Nanny, "options": each} for number in range(workers)},
-        ) as cluster,
-    ):
-        yield cluster
+    with dask.config.set(_SETTINGS), ExitStack() as stack:
+        with _ctrl_c_deferred():
+            cluster = SpecCluster(
+                scheduler={"cls": _Scheduler, "options": {"host": _LOOPBACK, "port": 0}},
+                workers={number: {"cls": Nanny, "options": each} for number in range(workers)},
+            )
+            client = stack.enter_context(Client(stack.enter_context(cluster)))
+        yield client
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Dask cannot close a cluster that is half started.
+
+    Ctrl-C reaches every process of the terminal's job. Threads and workers that start in the block
+    inherit the blocked signal, so they leave it to this process for good.
+    """
+    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # its start would unblock the signal
+    pressed: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if pressed:
+        signal.raise_signal(signal.SIGINT)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._formats import from_dict, locate, read_document
-from .._model import Floats, Scenario
+from .._model import Attack, Floats, Scenario
 
 _NOT_RESIZED = ("secure", "attacks", "simulation")
 _GROUPS = ("cost", "noise", "reference")
@@ -39,10 +39,7 @@ def resized(
             error.problem = f"with {size:,} vehicles, {error.problem}"
             locate(error, file)
             raise
-        attacks = [
-            dataclasses.replace(attack, agents=_within(attack.agents, sized))
-            for attack in scenario.attacks
-        ]
+        attacks = _within(scenario.attacks, sized.plant.names)
         scenarios[size] = sized.replace(attacks=attacks, simulation=scenario.simulation)
     return scenarios
 
@@ -81,8 +78,14 @@ def _per_vehicle(own: Scenario) -> Iterator[tuple[str | None, str, Floats]]:
     yield "noise", "measurement", own.noise.measurement
 
 
-def _within(targets: Sequence[str], sized: Scenario) -> list[str]:
-    """Targets beyond the end of a shorter line move up to its last vehicles."""
-    kept = [name for name in targets if name in sized.plant.names]
-    spare = [name for name in reversed(sized.plant.names) if name not in kept]
-    return kept + spare[: len(targets) - len(kept)]
+def _within(attacks: Sequence[Attack], names: Sequence[str]) -> list[Attack]:
+    """Targets beyond the end of a shorter line move up to its last free vehicles, if any."""
+    targets = dict.fromkeys(name for attack in attacks for name in attack.agents)
+    place = {name: name for name in names if name in targets}
+    spare = (name for name in reversed(names) if name not in targets)
+    place |= dict(zip([name for name in targets if name not in place], spare, strict=False))
+    return [
+        dataclasses.replace(attack, agents=agents)
+        for attack in attacks
+        if (agents := [place[name] for name in attack.agents if name in place]) or not attack.agents
+    ]
