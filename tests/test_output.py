@@ -141,3 +141,15 @@ def test_text_stays_text():
     cells = ["=1+1", " @x", "-a", "'b", "Süd"]
     assert [csv_cell(text) for text in cells] == ["'=1+1", "' @x", "'-a", "''b", "Süd"]
     assert printable("Süd\x1b[2J\n\u202e") == "Süd\\x1b[2J\\n\\u202e"
+
+
+def test_superseded_output_goes_unless_the_user_changed_it(tmp_path):
+    with OutputFolder(tmp_path) as folder:
+        for name in ("a.svg", "b.svg", "c.svg", "log.csv"):
+            folder.write(name, "first")
+    (tmp_path / "c.svg").write_text("edited")
+    (tmp_path / "mine.svg").write_text("first")
+    with OutputFolder(tmp_path, supersedes=["*.svg"]) as folder:
+        folder.write("a.svg", "second")
+    left = {file.name for file in tmp_path.glob("[!.]*")}
+    assert left == {"a.svg", "c.svg", "mine.svg", "log.csv"}

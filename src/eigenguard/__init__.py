@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from ._planning import Plan as Plan
     from ._planning import frontier as frontier
     from ._planning import plan as plan
+    from ._report import Assessment as Assessment
+    from ._report import run as run
     from ._security import SecurityIndex as SecurityIndex
     from ._security import Witness as Witness
     from ._security import security_index as security_index
@@ -45,6 +47,7 @@ _PUBLIC = {
     "_systems": ["platoon"],
     "_formats": ["from_dict", "from_statespace", "load", "save"],
     "_jobs": ["LogAnalysis", "closed_loop", "detect", "simulate"],
+    "_report": ["Assessment", "run"],
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 

@@ -9,7 +9,7 @@ import re
 import shutil
 import tempfile
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePath
 from types import TracebackType
@@ -49,11 +49,13 @@ class OutputFolder:
     """Files that appear in `path` together when the `with` block succeeds, or not at all.
 
     A manifest of checksums tells earlier output, which is replaced, from the user's own or edited
-    files, which never are.
+    files, which never are. Earlier output that matches a pattern in `supersedes` is removed, so
+    that a folder does not show parts of two runs.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], supersedes: Iterable[str] = ()) -> None:
         self.path = Path(path)
+        self._supersedes = tuple(supersedes)
         self._staged: dict[str, Path] = {}
         self._streams: list[IO[Any]] = []
         self._cleanup = ExitStack()
@@ -144,12 +146,28 @@ class OutputFolder:
         for stream in self._streams:
             stream.close()
         checksums = {name: _checksum(staged) for name, staged in self._staged.items()}
-        manifest = {"version": 1, "files": self._manifest() | checksums}
-        self.write(MANIFEST, json.dumps(manifest, indent=1))
+        earlier = self._manifest()
+        outdated = self._outdated(earlier)
+        files = {name: checksum for name, checksum in earlier.items() if name not in outdated}
+        self.write(MANIFEST, json.dumps({"version": 1, "files": files | checksums}, indent=1))
         with ExitStack() as undo:
             for name, staged in self._staged.items():
                 _move(staged, self.path / name, undo)
             undo.pop_all()
+        for name in outdated:
+            (self.path / name).unlink()
+
+    def _outdated(self, ours: dict[str, str]) -> set[str]:
+        found = (file for pattern in self._supersedes for file in self.path.glob(pattern))
+        inside = self.path.resolve()
+        return {
+            name
+            for file in found
+            if (name := file.relative_to(self.path).as_posix()) not in self._staged
+            and file.resolve() == inside / name
+            and file.is_file()
+            and _checksum(file) == ours.get(name)
+        }
 
 
 def _move(staged: Path, target: Path, undo: ExitStack) -> None:

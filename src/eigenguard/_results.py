@@ -6,6 +6,7 @@ import html
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 Progress = Callable[[str, float | None], None]
@@ -57,3 +58,10 @@ def plain(value: Any) -> Any:
 def counted(count: int, noun: str) -> str:
     """A count with its noun: "1 agent", "2,580 agents"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def rounded_up(bound: float) -> float:
+    """To three significant digits, such that the figure which people read is still a bound."""
+    if not math.isfinite(bound):
+        return bound
+    return float(Context(prec=3, rounding=ROUND_CEILING).create_decimal(repr(float(bound))))

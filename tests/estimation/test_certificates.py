@@ -110,7 +110,7 @@ def test_an_unstable_gain_is_named():
 @pytest.mark.parametrize("gain", [{}, {"K": [[1, 1]]}])
 def test_an_unstabilisable_agent_is_refused(gain):
     agent = {"name": "a", "A": [[2, 0], [0, 0.5]], "B": [[0], [1]], "C": np.eye(2), **gain}
-    with pytest.raises(eg.InputError, match=r"agents\.a\.B.*cannot be stabilised"):
+    with pytest.raises(eg.InputError, match=r"agents\['a'\]\.B.*cannot be stabilised"):
         eg.certify(eg.from_dict({"agents": [agent]}))
 
 

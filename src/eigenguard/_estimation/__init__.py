@@ -2,7 +2,7 @@
 
 from .certificate import Certificate
 from .certify import certify, certify_design
-from .control import Controllers
+from .control import Controllers, design_controllers
 from .design import Design, design, design_estimator
 from .detection import Detection, Findings
 from .filter import HUGE, Filter, Health, Reading, Verdict, exceeding, reported
@@ -32,6 +32,7 @@ __all__ = [
     "certify",
     "certify_design",
     "design",
+    "design_controllers",
     "design_estimator",
     "exceeding",
     "initial_errors",

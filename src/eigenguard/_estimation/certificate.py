@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from .._errors import listing
 from .._model import EstimatorKind, Floats
-from .._results import Result, counted, plain
+from .._results import Result, counted, plain, rounded_up
 from .theorem import Condition
 
 
@@ -56,7 +56,8 @@ class Spacing:
     def __str__(self) -> str:
         ahead, behind = self.between
         if self.ruled_out:
-            return f"The bounds rule out a collision: no gap falls below {self.guaranteed_gap:.3g}."
+            least = -rounded_up(-self.guaranteed_gap)
+            return f"The bounds rule out a collision: no gap falls below {least:g}."
         return (
             f"The bounds do not rule out a collision: worst-case errors can take "
             f"{self.desired_gap - self.guaranteed_gap:.3g} from the gap of {self.desired_gap:.3g} "
@@ -130,22 +131,20 @@ class Certificate(Result):
             return f"Nothing is guaranteed for {listing(unbounded)}: no bound could be established."
         bound = _largest(self.error_bound)
         if not self.corrects:
-            return (
-                f"Nothing is guaranteed under attack. Without one, the error stays within {bound}."
-            )
+            return f"Nothing is guaranteed under attack. Without one, the error settles within {bound}."
         attack = (
             "any attack on the normal agents"
             if self.corrects == math.inf
             else f"any attack on up to {counted(int(self.corrects), 'normal agent')}"
         )
-        return f"Under {attack}, the estimation error stays within {bound}."
+        return f"Under {attack}, the estimation error settles within {bound}."
 
     def _guarantees(self) -> Iterator[str]:
         if self.error_attained:
-            yield f"Worst-case noise alone reaches {_largest(self.error_attained)}."
+            yield f"Worst-case noise alone reaches {_largest(self.error_attained, float)}."
         if any(map(math.isfinite, self.control_bound.values())):
             finite = {name: b for name, b in self.control_bound.items() if math.isfinite(b)}
-            yield f"The control error stays within {_largest(finite)}."
+            yield f"The control error settles within {_largest(finite)}."
         unalarmed = self.error_bound_without_alarm
         if self.corrects < self.detects and unalarmed and max(unalarmed.values()) < math.inf:
             yield (
@@ -156,6 +155,7 @@ class Certificate(Result):
             yield str(self.collision)
 
 
-def _largest(by_agent: Mapping[str, float]) -> str:
+def _largest(by_agent: Mapping[str, float], rounding: Callable[[float], float] = rounded_up) -> str:
     name = max(by_agent, key=by_agent.__getitem__)
-    return f"{by_agent[name]:.3g} (at {name})" if len(by_agent) > 1 else f"{by_agent[name]:.3g}"
+    figure = f"{rounding(by_agent[name]):.3g}"
+    return f"{figure} (at {name})" if len(by_agent) > 1 else figure

@@ -109,7 +109,7 @@ def _gain(A: Floats, B: Floats, given: Floats | None, name: str) -> Floats:
     if optimal is None:
         raise InputError(
             f"{name!r} cannot be stabilised: its input does not reach a mode that fails to decay",
-            field=f"agents.{name}.B",
+            field=f"agents[{name!r}].B",
             remedy="Correct A or B, or leave B out if the agent is only to be estimated",
         )
     return optimal if given is None else given

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import listing
 from .._model import Floats, Ints
-from .._results import Result, counted, plain
+from .._results import Result, counted, plain, rounded_up
 from .design import Design
 from .filter import Verdict
 from .resilient import Resilient
@@ -83,7 +83,7 @@ class Detection(Result):
             yield f"The attack on {name}, sensor by sensor, peaked at {sizes}."
         if self.smallest_attack_caught:
             size = max(sizes.max() for sizes in self.smallest_attack_caught.values())
-            yield f"With no data missing, any attack above {size:.3g} is sure to be caught."
+            yield f"With no data missing, any attack above {rounded_up(size):g} is sure to be caught."
         if self.checked:
             yield f"Assumed: {self.assumption}."
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from .._jobs import write_summary
+from .._jobs import RUN_FILES, write_summary
 from .._model import Scenario
 from .._output import OutputFolder
 from .._results import Progress, silent
@@ -29,7 +29,7 @@ def run(
     A model that cannot be simulated gets the analysis alone. The searches share `time_limit`
     seconds; after that, or Ctrl-C, the job goes on with their best results so far.
     """
-    folder = OutputFolder(out)
+    folder = OutputFolder(out, supersedes=["figures/*.svg", *RUN_FILES])
     folder.check(_PAGE, "summary.json")
     found = analyse(scenario, folder.path / _PAGE, time_limit, progress)
     with folder:

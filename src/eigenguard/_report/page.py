@@ -15,7 +15,7 @@ from .. import __version__
 from .._errors import listing
 from .._output import printable
 from .._planning import money
-from .._results import counted
+from .._results import counted, rounded_up
 from .._security import DEFAULT_TOLERANCE, SecurityIndex, eigenvalue_text
 from .advice import advice
 from .assessment import Assessment
@@ -36,7 +36,7 @@ def page(found: Assessment, panels: Sequence[Panel]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = counted, eigenvalue_text, listing, money, number, sentences, who
+    filters = counted, eigenvalue_text, listing, money, number, rounded_up, sentences, who
     templates.filters |= {function.__name__: function for function in filters}
     templates.filters |= {"prose": _prose, "largest": _largest, "weakest": _weakest}
     templates.globals |= {"panels": {panel.name: panel for panel in panels}, "inf": math.inf}

@@ -6,8 +6,7 @@ import math
 from dataclasses import replace
 
 from .._errors import InputError
-from .._estimation import Certificate, Design, certify_design, design
-from .._estimation.control import design_controllers
+from .._estimation import Certificate, Design, certify_design, design, design_controllers
 from .._jobs import run_sink
 from .._model import Attack, EstimatorSettings, Scenario
 from .._output import OutputFolder
