@@ -14,7 +14,7 @@ from eigenguard._errors import InputError
 from eigenguard._model import Costs
 from eigenguard._planning import cover, exact, frontier, plan
 from eigenguard._security import security_index, tangle
-from eigenguard._systems import platoon
+from eigenguard._systems import Grid, metered_grid, platoon
 
 seeds = st.integers(0, 10**6)
 EXACT_METHODS = ["exact", "brute-force"]
@@ -100,6 +100,16 @@ def test_five_vehicles_give_the_plan_of_the_paper(method):
     found = plan(platoon(5), budget=150, method=method)
     assert (found.secure, found.cost, found.index) == (("v1", "v3", "v5"), 92, math.inf)
     assert (found.coverage, found.uncovered, found.attack, found.verified) == (10, 0, None, True)
+
+
+@pytest.mark.parametrize(("susceptance", "index"), [(2, math.inf), (1, 4)])
+def test_equal_reactances_can_make_zero_injection_equations_dependent(susceptance, index):
+    """Two idle buses beside the PMU both lead to the same two unknown buses."""
+    ends = np.array([(0, 1), (0, 2), (1, 3), (1, 4), (2, 3), (2, 4)])
+    order, weights = np.arange(5), np.array([1, 1, 1, 1, 1, susceptance], dtype=float)
+    grid = Grid(order + 1, order == 0, np.isin(order, [1, 2]), np.arange(6) + 1, ends, weights)
+    scenario = metered_grid(grid, "pmu", zero_injection=True)
+    assert security_index(scenario, ["bus-1"]).index == Oracle.of(scenario).index([0]) == index
 
 
 def test_a_long_platoon_keeps_the_same_ties_and_frontier():

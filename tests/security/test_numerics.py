@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hard_plants import jordan, mixing, scenario_of
+from hard_plants import jordan, mixing, random_case, scenario_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Oracle
@@ -79,6 +79,15 @@ def test_equal_eigenvalues_in_rounded_coordinates_are_merged(size):
     a = forward @ block_diag(jordan(0.3, size), jordan(0.3, size)) @ back
     difference = (np.eye(2 * size)[0] - np.eye(2 * size)[size]) @ back
     assert security_index(scenario_of(a, [difference])).index == 0
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_matrices_rounded_to_ten_digits_need_only_the_matching_tolerance(seed):
+    case = random_case(seed, "rounded", blocks=3, longest_chain=2)
+    plant, rounded = case.scenario.plant, np.vectorize(lambda x: float(f"{x:.9e}"))
+    sensors = [rounded(plant.C.toarray()[plant.outputs[agent]]) for agent in range(len(plant))]
+    scenario = scenario_of(rounded(plant.A.toarray()), sensors, plant.known)
+    assert security_index(scenario.replace(tolerance=1e-8)).index == case.oracle.index()
 
 
 def test_ten_thousand_close_eigenvalues_are_not():

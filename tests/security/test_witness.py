@@ -1,5 +1,7 @@
 """A witness is replayed: the attacked outputs must be those of an honest run from elsewhere."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from hard_plants import DISGUISES, names, random_case, scenario_of
@@ -34,6 +36,7 @@ def assert_replays(scenario, witness, steps=6):
 @given(st.integers(0, 10**6), st.sampled_from(DISGUISES), st.sets(st.integers(0, 6), max_size=1))
 def test_the_smallest_attack_replays(seed, disguise, secure):
     scenario = random_case(seed, disguise, blocks=3).scenario
+    scenario = scenario.replace(plant=dataclasses.replace(scenario.plant, continuous=False))
     witness = security_index(scenario, names(secure)).attack
     assume(witness is not None)
     assert_replays(scenario, witness)

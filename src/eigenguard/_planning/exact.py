@@ -94,7 +94,8 @@ class ExactPlanner:
             yield so_far()
             try:
                 while (haul := self._survivors(choice, index, clock)).attacks:
-                    if choice:
+                    # Full protection has a greedy fallback, so its first repair can wait.
+                    if choice or index < math.inf:
                         best = min(best, self._repaired(choice, haul, clock), key=prices.order)
                         if prices.spent(best) <= lower and len(self.everyone) > ORDERED_TIES:
                             break

@@ -52,7 +52,7 @@ class Greedy:
         return self._outcome(best, seed_size)
 
     def complete(self, seed: tuple[int, ...], budget: float) -> tuple[Choice, int]:
-        """The seed's completion and the coverage that it adds. Gains only fall, so they are lazy."""
+        """The seed's completion and the coverage it adds. Gains only fall, so they are lazy."""
         prices, coverage = self.prices, self.model.start()
         chosen, spent, covered = list(seed), prices.spent(seed), 0
         for agent in seed:

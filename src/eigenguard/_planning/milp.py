@@ -49,7 +49,7 @@ def solve_milp(
         if not clock.left:
             event.interrupt()
 
-    highs = highspy.Highs()
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("mip_rel_gap", 0.0)
     highs.setOptionValue("time_limit", clock.left)

@@ -106,10 +106,8 @@ class Plan(Result):
             return []
         if self.index < self.index_upper_bound:
             return [f"No affordable plan with index {self.target_index} was found in time."]
-        limit = "the budget and " if self.budget < math.inf else ""
-        return [
-            f"Index {self.target_index} is out of reach with {limit}the agents that can be secured."
-        ]
+        limit = "the budget" if self.budget < math.inf else "the sensors that can be secured"
+        return [f"Index {self.target_index} is out of reach with {limit}."]
 
     def _quality_sentence(self) -> str:
         if not self.verified:
@@ -118,8 +116,8 @@ class Plan(Result):
             return "This plan is proven optimal."
         if self.guarantee is not None:
             return (
-                f"Greedy with seeds of {self.seed_size} is sure of {self.guarantee:.0%} of the best "
-                "affordable coverage, but not of the highest index or the least cost."
+                f"Greedy with seeds of {self.seed_size} is sure of {self.guarantee:.0%} of the "
+                "best affordable coverage, but not of the highest index or the least cost."
             )
         higher = self.index < self.index_upper_bound and self.target_index is None
         return (

@@ -9,7 +9,7 @@ from .pattern import Pattern, pattern_of
 from .search import AttackSearch
 from .tolerance import DEFAULT_TOLERANCE
 from .verdict import Verdict, corrected, detected, judge
-from .witness import Witness, witness_for
+from .witness import Witness, eigenvalue_text, witness_for
 from .wording import fragile_sentences, index_sentence, tolerance_sentences
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "Witness",
     "corrected",
     "detected",
+    "eigenvalue_text",
     "fragile_sentences",
     "index_sentence",
     "is_blind",

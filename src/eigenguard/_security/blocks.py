@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from .._model import Floats, Ints, Sparse
+from .._model import Floats, Ints
 
 
 def components(
@@ -39,12 +40,23 @@ def members_by_size(labels: Ints) -> Iterator[Ints]:
         yield order[sizes == size].reshape(-1, size)
 
 
-def stacked(matrix: Sparse, members: Ints) -> Floats:
-    """The dense diagonal blocks `matrix[m, m]`, one for each row `m` of `members`."""
-    count, size = members.shape
-    flat = members.ravel()
-    entries = matrix[flat][:, flat].tocoo()
-    inside = entries.row // size == entries.col // size
-    blocks = np.zeros((count * size, size))
-    blocks[entries.row[inside], entries.col[inside] % size] = entries.data[inside]
-    return blocks.reshape(count, size, size)
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """Square sparse matrices with their entries in the same places."""
+
+    size: int
+    row: NDArray[Any]
+    column: NDArray[Any]
+    values: Floats
+    """By copy and entry."""
+
+    def stacked(self, members: Ints) -> Floats:
+        """For each copy, its dense diagonal blocks [m, m], one for each row m of `members`."""
+        count, size = members.shape
+        place = np.full(self.size, -1)
+        place[members.ravel()] = np.arange(members.size)
+        row, column = place[self.row], place[self.column]
+        inside = (row >= 0) & (row // size == column // size)
+        blocks = np.zeros((len(self.values), count * size, size))
+        blocks[:, row[inside], column[inside] % size] = self.values[:, inside]
+        return blocks.reshape(-1, count, size, size)

@@ -132,10 +132,10 @@ def security_index(
     with running(time_limit, progress) as clock:
         clock.report("Finding the modes")
         verdict = judge(scenario, chosen, clock)
-        each, unproven = None, {}
-        if per_agent:
-            each, unproven = _per_agent(scenario, chosen, verdict.margin, clock)
         secure_next = _secure_next(scenario, chosen, verdict, clock.share(0.1))
+        each, unproven = (
+            _per_agent(scenario, chosen, verdict.margin, clock) if per_agent else (None, {})
+        )
     return SecurityIndex(
         index=verdict.lower,
         upper_bound=verdict.upper,
@@ -156,13 +156,8 @@ def _per_agent(
 ) -> tuple[dict[str, float], dict[str, float]]:
     pattern = pattern_of(scenario, generalised=True)
     bounds = AttackSearch(pattern, pattern.trusting(secure), margin).per_agent(clock)
-    margin.keep(
-        min(
-            pattern.modal_margin.least_kept,
-            (abs(pattern.value) / pattern.drift).min(initial=math.inf),
-        )
-    )
-    margin.drop(pattern.modal_margin.most_dropped)
+    margin.include(pattern.modal_margin)
+    margin.nonzero(np.abs(pattern.value), pattern.drift)
     lower, upper = ([int(x) if x < math.inf else x for x in side.tolist()] for side in bounds)
     names = scenario.plant.names
     unproven = {name: up for name, low, up in zip(names, lower, upper, strict=True) if low < up}
@@ -186,7 +181,7 @@ def _exposed_states(scenario: Scenario, secure: Ints) -> tuple[str, ...]:
 
 
 def _secure_next(scenario: Scenario, secure: Ints, verdict: Verdict, clock: Clock) -> str | None:
-    """Of the witness's agents: the one that lifts the index most, is in most attacks, costs least."""
+    """The witness's agent that lifts the index most; then is in most attacks; then costs least."""
     if verdict.witness is None:
         return None
     pattern = pattern_of(scenario)

@@ -8,16 +8,16 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags_array, vstack
 
 from .._errors import InputError
 from .._model import Floats, Ints, Mask, Plant, Scenario, Sparse
 from .blocks import components
 from .echelon import Row
-from .eigenspaces import basis_of
+from .eigenspaces import Basis, basis_of
 from .scaling import rescale
 from .spectrum import Spectrum, spectrum_of
-from .tolerance import ROUNDING, Margin, Numbers, checked_tolerance, scatter
+from .tolerance import ROUNDING, TINY, Margin, Numbers, SparseNumbers, checked_tolerance, scatter
 
 _PEELING_ROUNDS = 8
 
@@ -42,7 +42,7 @@ class Pattern:
     """By column."""
     weight: Ints
     """By column: 2 if it also stands for its complex conjugate, else 1."""
-    vectors: csr_array[np.complex128, tuple[int, int]]
+    vectors: SparseNumbers
     """States by columns, in the user's units."""
     vector_drift: Sparse
     modal_margin: Margin
@@ -137,18 +137,11 @@ def _build(plant: Plant, tolerance: float, generalised: bool) -> Pattern:
     spectrum = spectrum_of(scaled.A, plant.continuous, plant.dt, margin)
     basis = basis_of(spectrum, generalised, margin)
 
-    vectors, *probes = basis.copies
-    changes = [probe - vectors for probe in probes]
-    blur = tolerance * abs(vectors) + basis.rounding
-    readings = (scaled.C @ vectors).tocoo()
-    drifts = abs(scaled.C) @ blur + sum(abs(scaled.C @ change) for change in changes)
-    drifts.sort_indices()
-    drift = drifts[readings.row, readings.col] if readings.nnz else np.zeros(0)
-    seen = np.abs(readings.data) > drift
-    margin.drop(float(np.max(np.abs(readings.data[~seen]) / drift[~seen], initial=0)))
-    sensor, vector = readings.row[seen].astype(np.int64), readings.col[seen]
+    sensor, vector, value, drift = _readings(scaled.C, basis, margin)
     _record_gaps(spectrum, sensor, basis.root[vector], margin)
+    nyquist = np.inf
     if plant.continuous and plant.dt:
+        nyquist = np.pi / plant.dt
         _record_dead_modes(spectrum, plant.dt, margin)
 
     modes, powers = spectrum.mode.max() + 1, basis.power.max() + 1
@@ -157,26 +150,45 @@ def _build(plant: Plant, tolerance: float, generalised: bool) -> Pattern:
     keys, row = np.unique(key[order], return_inverse=True)
     owner = np.full(sensors.shape[0], len(plant))
     owner[: plant.outputs.total] = plant.outputs.owner
-    value = readings.data[seen][order]
 
     columns = np.flatnonzero(basis.power == 0)
     columns = columns[np.argsort(basis.column[columns])]
-    frequency = spectrum.sampled[basis.root[columns]].imag
-    nyquist = np.pi / plant.dt if plant.continuous and plant.dt else np.inf
-    unit = scaled.unit[:, None]
+    root, unit = basis.root[columns], diags_array(scaled.unit)
+    eigenvalue, frequency = spectrum.values[0, root], spectrum.sampled[root].imag
+    eigenvalue.real[np.abs(eigenvalue.real) <= spectrum.drift[root]] = 0
+    vector_drift = _drift(basis.blur, basis.changes)
     return Pattern(
         agents=len(plant),
         row=row,
         column=basis.column[vector][order],
-        value=value if value.imag.any() else value.real,
-        drift=drift[seen][order],
+        value=(value if value.imag.any() else value.real)[order],
+        drift=drift[order],
         owner=owner[keys // (modes * powers)],
-        eigenvalue=spectrum.values[0, basis.root[columns]],
+        eigenvalue=eigenvalue,
         weight=1 + ((frequency > 0) & (frequency < nyquist)),
-        vectors=csr_array(vectors[:, columns].multiply(unit)),
-        vector_drift=csr_array((blur + sum(map(abs, changes)))[:, columns].multiply(unit)),
+        vectors=csr_array(unit @ basis.vectors[:, columns]),
+        vector_drift=csr_array(unit @ vector_drift[:, columns]),
         modal_margin=margin,
     )
+
+
+def _readings(c: Sparse, basis: Basis, margin: Margin) -> tuple[Ints, Ints, Numbers, Floats]:
+    """The sensor, vector, value and drift of each reading that is not zero."""
+    readings = csr_array(c @ basis.vectors).tocoo()
+    drifts = _drift(abs(c) @ basis.blur, [csr_array(c @ change) for change in basis.changes])
+    drift = drifts[readings.row, readings.col] if readings.nnz else np.zeros(0)
+    ratio = np.abs(readings.data) / (drift + TINY)
+    seen = ratio > 1
+    margin.drop(float(ratio.max(where=~seen, initial=0)))
+    sensor, vector = (axis[seen].astype(np.int64) for axis in readings.coords)
+    return sensor, vector, readings.data[seen], drift[seen] + TINY
+
+
+def _drift(blur: Sparse, changes: list[SparseNumbers]) -> Sparse:
+    for change in changes:
+        blur = csr_array(blur + abs(change))
+    blur.sort_indices()
+    return blur
 
 
 def _record_gaps(spectrum: Spectrum, sensor: Ints, root: Ints, margin: Margin) -> None:
@@ -194,4 +206,4 @@ def _record_dead_modes(spectrum: Spectrum, dt: float, margin: Margin) -> None:
     """Modes that die out within one sample differ in theory only."""
     dead = spectrum.values[0].real * dt < np.log(ROUNDING)
     if dead[spectrum.root].sum() > 1:
-        margin.keep(1.0)
+        margin.doubt()

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dgebal
-from scipy.sparse import csr_array
 
 from .._errors import InputError
 from .._model import Floats, Ints, Sparse
-from .blocks import components, largest, members_by_size, stacked
-from .tolerance import PROBES, ROUNDING, Margin, Numbers
+from .blocks import Copies, components, largest, members_by_size
+from .tolerance import PROBES, ROUNDING, TINY, Margin, Numbers
 
 MAX_BLOCK = 3000
 """The most states that may be coupled through A: their eigenvectors are dense."""
@@ -24,7 +23,7 @@ class Spectrum:
     Each state stands for one eigenvalue of the strongly connected part of A that holds it.
     """
 
-    copies: list[Sparse]
+    copies: Copies
     """A, and then its probes."""
     block: Ints
     """By state."""
@@ -50,13 +49,13 @@ def spectrum_of(a: Sparse, continuous: bool, dt: float | None, margin: Margin) -
             field="A",
             remedy="Reduce the model, or split it into agents that only sensors connect",
         )
-    changes = np.random.default_rng(0).standard_normal((PROBES, a.nnz)) * margin.tolerance
-    copies = [a, *(csr_array((a.data * (1 + c), a.indices, a.indptr), a.shape) for c in changes)]
+    changes = np.random.default_rng(0).standard_normal((1 + PROBES, a.nnz)) * margin.tolerance
+    changes[0] = 0
+    copies = Copies(n, entries.row, entries.col, entries.data * (1 + changes))
 
-    values, drift = np.zeros((len(copies), n), dtype=complex), np.zeros(n)
+    values, drift = np.zeros((1 + PROBES, n), dtype=complex), np.zeros(n)
     for members in members_by_size(components(n, entries.row, entries.col, "strong")):
-        blocks = np.array([stacked(copy, members) for copy in copies])
-        values[:, members], drift[members] = _eigenvalues(blocks, margin)
+        values[:, members], drift[members] = _eigenvalues(copies.stacked(members), margin)
     drift += ROUNDING * max(np.abs(values[0]).max(), 0 if continuous else 1)
 
     _, root, counts = np.unique(
@@ -64,7 +63,7 @@ def spectrum_of(a: Sparse, continuous: bool, dt: float | None, margin: Margin) -
     )
     means = np.array([_sums(root, row, len(counts)) / counts for row in values])
     drift = largest(root, drift, len(counts))
-    margin.drop(float(np.max(np.abs(values[0] - means[0, root]) / (drift[root] + 1e-300))))
+    margin.drop(float(np.max(np.abs(values[0] - means[0, root]) / (drift[root] + TINY))))
     real = np.abs(means[0].imag) <= drift
     means[:, real] = means[:, real].real
     sampled = _folded(means[0], drift, dt) if continuous and dt else means[0]
@@ -101,17 +100,17 @@ def _eigenvalues(blocks: Floats, margin: Margin) -> tuple[Numbers, Floats]:
         # Around one repeated eigenvalue the squared deviations sum to zero; distinct ones' do not.
         allowed = 4 * np.max([np.abs(s - scatter) for _, s in probes], 0) + (size * floor) ** 2
         mixed = np.abs(scatter) > allowed
-        margin.drop(min(1.0, float(np.max(np.abs(scatter) / (allowed + 1e-300)))))
+        margin.drop(min(1.0, float(np.max(np.abs(scatter) / (allowed + TINY)))))
         if not (mixed & (moved > floor)).any():
             break
-        margin.keep(1.0)
+        margin.doubt()
         moved[mixed] /= 4
 
     means = np.array([mean, *(m for m, _ in probes)]).reshape(-1, count, size)
     drift = np.abs(means - means[0]).max(0) + floor.reshape(count, size)
     same = cluster.reshape(count, size, 1) == cluster.reshape(count, 1, size)
     room = np.where(same, np.inf, _distances(means[0], means[0])).min(2) / 4
-    margin.keep(max(1.0, float(np.min(4 * room / (drift + 1e-300).clip(1e-150)))))
+    margin.keep(max(1.0, float(np.min(4 * room / (drift + TINY)))))
     return means, np.minimum(drift, room)
 
 

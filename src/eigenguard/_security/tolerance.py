@@ -11,20 +11,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import chain, repeat
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from .._errors import InputError
 from .._model import Floats, Mask
 
 Numbers: TypeAlias = NDArray[Any]
 """An array that is real where it can be and complex where it must."""
+if TYPE_CHECKING:
+    SparseNumbers: TypeAlias = csr_array[Any, tuple[int, int]]
+else:
+    SparseNumbers = csr_array
 
 DEFAULT_TOLERANCE = 1e-11
 ROUNDING = 2.0**-47
 """What rounding alone may leave of a zero, relative to the numbers it came from: 32 ulps."""
+TINY = 1e-150
+"""Keeps a denominator off zero."""
 PROBES = 3
 """How many randomly changed copies of A measure the drift."""
 
@@ -71,9 +78,17 @@ class Margin:
     def drop(self, ratio: float) -> None:
         self.most_dropped = max(self.most_dropped, ratio)
 
+    def doubt(self) -> None:
+        """Record a call that could have gone either way."""
+        self.keep(1.0)
+
+    def include(self, other: Margin) -> None:
+        self.keep(other.least_kept)
+        self.drop(other.most_dropped)
+
     def nonzero(self, size: Floats, drift: Floats) -> Mask:
         """Which sizes exceed their drift. Both kinds of call are recorded."""
-        ratio = size / np.maximum(drift, np.finfo(float).tiny ** 0.5)
+        ratio = size / (drift + TINY)
         kept = ratio > 1
         self.keep(float(ratio.min(where=kept, initial=math.inf)))
         self.drop(float(ratio.max(where=~kept, initial=0)))

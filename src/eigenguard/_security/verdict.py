@@ -48,7 +48,7 @@ def judge(scenario: Scenario, secure: Ints, clock: Clock, at_least: float = 1) -
     witness = witness_on(scenario.plant, pattern, attacks[0])
     upper = len(attacks[0])
     if witness is None or (found.lower == upper != len(witness.agents)):
-        margin.keep(1.0)  # two eliminations in different orders disagree
+        margin.doubt()  # two eliminations in different orders disagree
     if witness is not None and len(witness.agents) < upper:
         upper = len(witness.agents)
         attacks = [tuple(scenario.plant.numbers(witness.agents).tolist())]
