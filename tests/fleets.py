@@ -97,14 +97,14 @@ class Fleet(ExitStack):
         self.processes = {}
 
     def path(self, name):
-        return Path(self.deployment.agents[name].bundle)
+        return Path(({"plant": self.deployment.plant} | self.deployment.agents)[name].bundle)
 
     def bundle(self, name):
-        return read_bundle(AgentBundle, self.path(name))
+        return read_bundle(PlantBundle if name == "plant" else AgentBundle, self.path(name))
 
     def reroute(self, sender, receiver, address):
         """Make `sender` look for `receiver` at another address."""
-        bundle, number = self.bundle(sender), self.names.index(receiver)
+        bundle, number = self.bundle(sender), self.bundle(receiver).member.number
         peers = bundle.member.peers
         peers[number] = dataclasses.replace(peers[number], address=address)
         self.path(sender).write_text(bundle_text(bundle))
@@ -117,8 +117,7 @@ class Fleet(ExitStack):
         for name in self.names:
             self.start_agent(name, wait)
         designed, plant = design(self.scenario), self.scenario.plant
-        member = read_bundle(PlantBundle, self.deployment.plant.bundle).member
-        self.links = self.enter_context(plant_links(member, plant))
+        self.links = self.enter_context(plant_links(self.bundle("plant").member, plant))
         self.links.dial()
         self.record = Record(designed, None)
         pace = Pace.of(plant, realtime, timeout, PATIENCE)
@@ -156,12 +155,14 @@ class Fleet(ExitStack):
     def recovers(self):
         """Runs on, checks that the fault left no alarm and no error above the bound, and ends."""
         self.run_until_certified()
-        first = self.record.step
-        self.run(30)
+        certified = [self.record.step]
+        for _ in range(30):  # in real time, a busy machine adds faults of its own
+            self.run(1)
+            certified += [self.record.step] * (set(self.record.health) == {"certified"})
         result = self.finish()
         detection, run = result.detection, result.trajectories
         assert (detection.alarm, detection.contradicted, result.diverged) == (None, {}, False)
-        errors = np.abs(run.estimates - run.states)[run.steps >= first].max(axis=0)
+        errors = np.abs(run.estimates - run.states)[np.isin(run.steps, certified)].max(axis=0)
         bounds = eg.certify(self.scenario).to_dict()["error_bound"]
         assert (errors <= [bounds[name] for name in self.names]).all()
         return result

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import zmq
 from fleets import PATIENCE, Fleet, command, free_ports, tanks
-from networks import ESTIMATORS, five_vehicles, nine_vehicles, one_step
+from networks import ESTIMATORS, five_vehicles, in_other_units, nine_vehicles, one_step
 from refusals import refused
 
 import eigenguard as eg
@@ -85,6 +85,11 @@ def test_bundles_of_version_1_still_run(kind):
         assert np.concatenate([node.command for node in nodes]) == pytest.approx(commands)
     scenario = eg.from_dict(parse_bundle(PlantBundle, json.dumps(stored["plant"])).scenario)
     assert len(scenario.plant) == len(nodes)
+
+
+def test_an_unstable_design_is_not_deployed_in_silence(tmp_path):
+    assert "unstable" in str(deploy(in_other_units(five_vehicles(), 2), tmp_path))
+    assert deploy(five_vehicles(), tmp_path).notes == ()
 
 
 def test_names_are_only_text(tmp_path):

@@ -3,6 +3,7 @@
 import dataclasses
 import signal
 import time
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -102,39 +103,44 @@ def test_lost_and_late_messages_degrade_only_their_own_step(tmp_path):
 
 
 def test_in_real_time_a_late_link_does_not_make_others_late(tmp_path):
-    held = []
+    def after_its_round(message):
+        time.sleep(0.33)
+        return [message]
 
-    def a_step_late(message):
-        held.append(message)
-        return held[-2:-1]
-
-    with Fleet(tanks(dt=0.25), tmp_path) as fleet, MessageRelay(fleet, "t1", "t2", a_step_late):
+    with Fleet(tanks(dt=0.4), tmp_path) as fleet, MessageRelay(fleet, "t1", "t2", after_its_round):
         fleet.start(realtime=True)
-        fleet.run(12)
+        fleet.run(8)
         result = fleet.finish()
     runs = result.runtime.agents
-    assert runs["t2"].dropped["late"] >= 9
-    # t2 waits in vain in every step. If that spread, these would be 12.
-    assert runs["t3"].dropped["late"] + runs["t1"].dropped["late"] < 12
-    assert result.runtime.missed_deadlines < 9
-    assert result.runtime.seconds >= 12 * 0.25
+    assert runs["t2"].dropped["late"] >= 5
+    # t2 waits in vain in every step. If that spread, t1 would miss t3's data, which t2 passes on.
+    assert runs["t1"].steps["certified"] + runs["t1"].steps["recovering"] >= 5
+    assert result.runtime.missed_deadlines <= 3
+    assert result.runtime.seconds >= 8 * 0.4
     assert result.detection.alarm is None
 
 
 def test_an_agent_that_is_cut_off_predicts_until_it_is_back(tmp_path):
-    scenario = tanks()
-    with Fleet(scenario, tmp_path) as fleet:
-        cables = [fleet.enter_context(Cable(fleet, *ends)) for ends in (("t2", "t3"), ("t3", "t2"))]
+    def cut(peer, state):
+        for cable in cables[peer]:
+            cable.cut = state
+
+    with Fleet(tanks(), tmp_path) as fleet:
+        cables = {
+            peer: [fleet.enter_context(Cable(fleet, *way)) for way in permutations([peer, "t3"])]
+            for peer in ("t2", "plant")
+        }
         fleet.start()
         fleet.run(10)
-        for cable in cables:
-            cable.cut = True
-        fleet.run(50)
+        cut("t2", True)
+        fleet.run(30)
         assert set(fleet.health.values()) == {"degraded"}
-        for cable in cables:
-            cable.cut = False
+        cut("plant", True)
+        fleet.run(30)
+        assert list(fleet.health.values()) == ["degraded", "degraded", "missed"]
+        for peer in cables:
+            cut(peer, False)
         result = fleet.recovers()
-    assert result.runtime.missed_deadlines == 0
     assert min(result.runtime.dropped[cause] for cause in ("unsent", "disconnected")) > 0
 
 

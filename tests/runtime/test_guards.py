@@ -9,13 +9,13 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 import zmq
-from fleets import Fleet, eventually, tanks
+from fleets import PATIENCE, Fleet, eventually, tanks
 from networks import with_run
 from relays import Cable, MessageRelay, hasty_context, outlet, outlet_between
 
 import eigenguard as eg
 from eigenguard._estimation import Exchange, Reading, Verdict
-from eigenguard._runtime.bundles import PlantBundle, read_bundle
+from eigenguard._runtime.addresses import split
 from eigenguard._runtime.links import OVERSIZE, QUEUE
 from eigenguard._runtime.mailbox import BACKLOG, Mailbox
 from eigenguard._runtime.simulated import agent_links, follow_plant
@@ -113,6 +113,22 @@ def test_a_connection_without_encryption_is_refused(bench):
     assert bench.received(1) == {0: b"true"}
 
 
+def test_a_link_is_dialled_again_after_a_stranger_spoilt_the_handshake(tmp_path, monkeypatch):
+    monkeypatch.setattr("eigenguard._runtime.links._REDIAL_SECONDS", 0.5)
+    fleet = Fleet(tanks(), tmp_path)
+    t2 = fleet.bundle("t2")
+    greeting = b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0")  # no encryption
+    with agent_links(fleet.bundle("t1")) as sender:
+        with socket.create_server(split(t2.member.address)) as stranger:
+            sender.dial()
+            with stranger.accept()[0] as line:
+                line.settimeout(PATIENCE)
+                line.sendall(greeting)
+                eventually(lambda: not line.recv(4096))
+        with agent_links(t2) as receiver:
+            eventually(lambda: sender.send(1, Kind.BEAT, (0, 0)) or list(receiver.receive(0)))
+
+
 def test_a_flood_fills_no_buffer_and_the_link_works_afterwards(bench):
     count, room = 10 * QUEUE, (BACKLOG + 2) * bench.bundle.rounds
     bench.t1.sndhwm = 0
@@ -138,7 +154,7 @@ def test_a_neighbour_that_only_ever_beats_is_not_awaited_for_ever(bench):
 
 
 def test_an_agent_joins_no_run_on_an_old_welcome(bench):
-    plant = read_bundle(PlantBundle, bench.fleet.deployment.plant.bundle).member
+    plant = bench.fleet.bundle("plant").member
     old = outlet_between(bench.context, plant, bench.bundle.member)
     welcome = WELCOME.pack(b"an old challenge", math.inf, 5)
     old.send(data(kind=Kind.WELCOME, sender=PLANT, payload=welcome))

@@ -111,6 +111,7 @@ def gone(process):
 )
 def test_no_signal_leaves_a_process_a_port_or_a_key(tmp_path, ending, status):
     eg.save(tanks(count=2), tmp_path / "tanks.yaml")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell hands on "ignore"
     with command("launch", "tanks.yaml", "--out", "out", cwd=tmp_path) as launcher:
         parent = psutil.Process(launcher.pid)
         eventually(lambda: sum(c.status == "ESTABLISHED" for c in parent.net_connections()) == 4)

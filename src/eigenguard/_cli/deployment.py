@@ -160,7 +160,7 @@ def _by_name(pairs: list[str]) -> dict[str, str]:
 @contextmanager
 def _running() -> Iterator[None]:
     """SIGTERM tidies up as Ctrl-C does, and being left alone is told without a traceback."""
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         yield
     except ConnectionError as error:
@@ -170,3 +170,5 @@ def _running() -> Iterator[None]:
         if error.field in ("timeout", "listen"):
             error.field = f"--{error.field}"
         raise
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -112,14 +112,29 @@ class Node:
 
     def skip_to(self, steps: int, *, afresh: bool = False) -> None:
         """Catch up after a pause, or `afresh` after a restart; the next step is `steps` + 1."""
-        coast = not afresh and steps - self.steps <= LONGEST_COAST
-        nothing = np.full(len(self._u_slots), np.nan), np.full(len(self._y_slots), np.nan)
-        while self.steps < steps:
-            self._next_reference()
-            if coast and isinstance(self._filter, BankFilter):
+        missed = steps - self.steps
+        if not afresh and missed <= LONGEST_COAST and isinstance(self._filter, BankFilter):
+            nothing = np.full(len(self._u_slots), np.nan), np.full(len(self._y_slots), np.nan)
+            for _ in range(missed):
                 self._filter.step(*nothing)
-        if not (coast and isinstance(self._filter, BankFilter)):
+        else:
             self._filter.forget(steps)
+        self._skip_reference(steps)
+
+    def _skip_reference(self, steps: int) -> None:
+        """Past its last knot the feed is constant, so days of steps take one matrix power."""
+        own, size = self.design.controller, len(self.desired)
+        while self.steps < min(steps, own.knots.max(initial=0)):
+            self._next_reference()
+        motion = np.eye(size + 1)
+        motion[:size] = np.column_stack([own.A - own.B @ own.steering, own.B @ self._feed])
+        # Leaving out what stays at zero keeps an unstable mode from overflowing in the power.
+        start, moving = np.append(self.desired, 1), np.append(self.desired, 1) != 0
+        for _ in range(size):
+            moving |= motion[:, moving].any(axis=1)
+        power = np.linalg.matrix_power(motion[np.ix_(moving, moving)], steps - self.steps)
+        start[moving] = power @ start[moving]
+        self.steps, self.desired = steps, start[:size]
 
     def _next_reference(self) -> None:
         self.steps += 1

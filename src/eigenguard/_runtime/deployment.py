@@ -16,7 +16,7 @@ from .._formats import from_dict, to_dict
 from .._jobs import RUN_FILES, run_sink, write_summary
 from .._model import Scenario
 from .._output import OutputFolder, file_name
-from .._results import Progress, Result, counted, silent
+from .._results import Progress, Result, counted, plain, silent
 from .addresses import FIRST_PORT, assign, completed, split
 from .attendance import TIMEOUT, WAIT
 from .bundles import AgentBundle, Member, PlantBundle, Roster, bundle_text, read_bundle
@@ -30,6 +30,7 @@ from .wire import PLANT
 
 _PLANT_FILE = "plant.json"
 _OWNER_ONLY = 0o600
+_UNSTABLE = "This estimator is unstable. See what `eigenguard certify` advises before you run it."
 _Path = str | os.PathLike[str]
 
 
@@ -47,9 +48,11 @@ class Deployment(Result):
     secure: tuple[str, ...]
     plant: Placement
     agents: Mapping[str, Placement]
+    notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"secure": list(self.secure)}
+        data: dict[str, Any] = plain(dataclasses.asdict(self))
+        return data
 
     def __str__(self) -> str:
         places = (f"{name} at {place.address}" for name, place in self.agents.items())
@@ -60,7 +63,7 @@ class Deployment(Result):
             "Each holds a secret key, so copy it only to the host that runs it.\n"
             f"Start each agent as in `eigenguard agent {first.bundle}`, and the simulated plant, "
             f"at {self.plant.address}, with `eigenguard plant {self.plant.bundle}`."
-        )
+        ) + "".join(f"\n{note}" for note in self.notes)
 
 
 def deploy(
@@ -87,7 +90,10 @@ def deploy(
             folder.write(files[agent], bundle_text(roster.agent(agent)), _OWNER_ONLY)
     places = {n: Placement(str(Path(out, file)), where[n]) for n, file in files.items()}
     agents = {name: places[agent] for agent, name in enumerate(names)}
-    return Deployment(designed.estimator.kind, designed.secure, places[PLANT], agents)
+    estimator = designed.estimator
+    unstable = estimator.radius is not None and not estimator.stable
+    notes = estimator.notes + (_UNSTABLE,) * unstable
+    return Deployment(estimator.kind, designed.secure, places[PLANT], agents, notes)
 
 
 def run_agent(

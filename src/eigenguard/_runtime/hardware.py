@@ -6,6 +6,7 @@ import math
 import struct
 import time
 from dataclasses import dataclass
+from numbers import Real
 from typing import Protocol
 
 import numpy as np
@@ -57,7 +58,7 @@ class Hardware(Protocol):
         """Apply `decision.command`."""
 
 
-def check_schedule(bundle: AgentBundle, start: float | None) -> tuple[float, float]:
+def check_schedule(bundle: AgentBundle, start: float) -> tuple[float, float]:
     """The time of step 0, and the period."""
     if bundle.dt is None:
         raise InputError(
@@ -65,7 +66,7 @@ def check_schedule(bundle: AgentBundle, start: float | None) -> tuple[float, flo
             field="dt",
             remedy="Give the sampling time in the scenario, and deploy it again",
         )
-    if start is None or not abs(time.time() - start) < MAX_STEPS * bundle.dt:
+    if not (isinstance(start, Real) and abs(time.time() - start) < MAX_STEPS * bundle.dt):
         raise InputError(
             f"{start!r} is not a time within {MAX_STEPS:,} steps of now",
             field="start",
@@ -97,7 +98,7 @@ def drive_hardware(
             measurement, applied = hardware.sense(step)
             y = _vector(measurement, len(bundle.design.outputs), "measurement")
             u = _vector(applied, len(bundle.design.inputs), "applied input")
-            agent.step(step, began, y, u)
+            agent.step(step, began, y, None if u is None or not np.isfinite(u).all() else u)
         hardware.act(_decision(bundle, agent, step))
         step += 1
     agent.catch_up(int(last) + 1)

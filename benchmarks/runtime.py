@@ -1,0 +1,169 @@
+"""Agents as processes: 100 Hz in real time, latency beside bare ZeroMQ, and 25 processes.
+
+The figures mean something only on an idle machine.
+"""
+
+import json
+import multiprocessing
+import os
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import zmq
+from harness import EIGENGUARD, main, process, table
+
+import eigenguard as eg
+from eigenguard._estimation import Node, design
+
+LATENCY_STEPS = 1000
+CONDUCTOR = -1
+
+
+def platoon(kind, steps, vehicles=5):
+    document = {"platoon": {"vehicles": vehicles}, "estimator": {"kind": kind}}
+    if kind == "resilient":
+        document["platoon"]["radar"] = "both"
+        document["secure"] = ["v1", f"v{vehicles}"]
+    elif kind in ("consensus", "saturation"):
+        document["estimator"]["rounds"] = 5
+    attacks = [{"agents": ["v2"], "kind": "zero", "start": steps // 2}]
+    return eg.from_dict(document | {"attacks": attacks, "simulation": {"steps": steps}})
+
+
+def launched(scenario, *flags):
+    """The command's JSON, and its wall time and largest process. It writes its files, too."""
+    with tempfile.TemporaryDirectory() as folder:
+        eg.save(scenario, file := Path(folder, "scenario.json"))
+        run = process(EIGENGUARD, "launch", file, "--json", "--out", Path(folder, "out"), *flags)
+    return json.loads(run.stdout), run
+
+
+def milliseconds(median, p99):
+    return f"{median:.2f} / {p99:.2f}"
+
+
+def realtime():
+    """Five vehicles with `local`, at 100 Hz for 60 s."""
+    result, _ = launched(platoon("local", 6000), "--realtime")
+    runtime, steps = result["runtime"], result["steps"]
+    certified = min(agent["steps"]["certified"] for agent in runtime["agents"].values())
+    row = [
+        f"{steps / runtime['seconds']:.1f}",
+        f"{runtime['missed_deadlines']} of {steps:,} ({runtime['missed_deadlines'] / steps:.2%})",
+        milliseconds(**runtime["latency_ms"]),
+        f"{certified / steps:.1%}",
+        result["flagged"],
+    ]
+    header = ["Hz", "missed deadlines", "ms, median / p99", "certified, worst agent", "flagged"]
+    table(header, [row])
+
+
+def rounds_of(agent):
+    """What an agent sends in each round of a step, and how many messages it then awaits."""
+    rounds = []
+    conversation = Node(agent).step(np.zeros(len(agent.outputs)), np.zeros(len(agent.inputs)))
+    with suppress(StopIteration):
+        exchange = next(conversation)
+        while True:
+            rounds.append((dict(exchange.outgoing), len(exchange.senders)))
+            exchange = conversation.send({})
+    return rounds
+
+
+def bare_links(me, keys, ports, everyone_listens):
+    context = zmq.Context()
+    inlet = context.socket(zmq.PULL)
+    inlet.curve_server, inlet.curve_secretkey = True, keys[me][1]
+    ports[me] = inlet.bind_to_random_port("tcp://127.0.0.1")
+    everyone_listens.wait()
+    outlets = {}
+    for peer in keys.keys() - {me}:
+        outlet = outlets[peer] = context.socket(zmq.PUSH)
+        outlet.curve_publickey, outlet.curve_secretkey = keys[me]
+        outlet.curve_serverkey = keys[peer][0]
+        outlet.connect(f"tcp://127.0.0.1:{ports[peer]}")
+    return context, inlet, outlets
+
+
+def bare_agent(me, rounds, *meeting):
+    """The same messages, with no estimator, checks or timeouts. A first byte gives the round."""
+    context, inlet, outlets = bare_links(me, *meeting)
+    early = [0] * (len(rounds) + 1)
+    for _ in range(LATENCY_STEPS):
+        for round, (outgoing, awaited) in enumerate([({}, 1), *rounds]):
+            for peer, payload in outgoing.items():
+                outlets[peer].send(bytes([round]) + payload)
+            while early[round] < awaited:
+                early[inlet.recv()[0]] += 1
+            early[round] -= awaited
+        outlets[CONDUCTOR].send(bytes(200))
+    context.destroy(1000)
+
+
+def bare_latency(scenario):
+    designed, spawn = design(scenario), multiprocessing.get_context("spawn")
+    agents = range(len(scenario.plant))
+    keys = {number: zmq.curve_keypair() for number in (*agents, CONDUCTOR)}
+    meeting = keys, spawn.Array("i", len(keys)), spawn.Barrier(len(keys), timeout=120)
+    workers = [
+        spawn.Process(
+            target=bare_agent, args=(a, rounds_of(designed.agent(a)), *meeting), daemon=True
+        )
+        for a in agents
+    ]
+    for worker in workers:
+        worker.start()
+    context, inlet, outlets = bare_links(CONDUCTOR, *meeting)
+    inlet.rcvtimeo, seconds = 60_000, []
+    for _ in range(LATENCY_STEPS):
+        began = time.perf_counter()
+        for agent in agents:
+            outlets[agent].send(bytes(40))
+        for _ in agents:
+            inlet.recv()
+        seconds.append(time.perf_counter() - began)
+    for worker in workers:
+        worker.join()
+    context.destroy(0)
+    return 1e3 * np.quantile(seconds, [0.5, 0.99])
+
+
+def latency():
+    """Lock-step, five vehicles: from the measurements going out to the last command coming in."""
+
+    def row(kind):
+        scenario = platoon(kind, LATENCY_STEPS)
+        result, bare = launched(scenario)[0], bare_latency(scenario)
+        ours, rounds = result["runtime"]["latency_ms"], result["traffic"]["rounds_per_step"]
+        ratio = f"{ours['median'] / bare[0]:.1f}×"
+        return kind, rounds, milliseconds(**ours), milliseconds(*bare), ratio
+
+    header = ["estimator", "rounds", "ms, median / p99", "bare ZeroMQ with CURVE", "ratio"]
+    table(header, map(row, ["local", "kalman", "resilient", "consensus", "saturation"]))
+
+
+def processes():
+    """25 vehicles with `local`, in lock-step."""
+    scenario = platoon("local", 1000, vehicles=25)
+    (result, run), simulated = launched(scenario), eg.simulate(scenario).final_state
+    runtime, final = result["runtime"], result["final"]["state"]
+    row = [
+        len(runtime["agents"]),
+        f"{result['steps']:,}",
+        runtime["missed_deadlines"],
+        f"{run.seconds - runtime['seconds']:.1f}",
+        milliseconds(**runtime["latency_ms"]),
+        f"{run.megabytes:.0f}",
+        f"{max(np.abs(final[name] - state).max() for name, state in simulated.items()):.1e}",
+    ]
+    header = ["agents", "steps", "missed", "s to start", "ms, median / p99", "largest process, MB"]
+    table([*header, "from `simulate`"], [row])
+
+
+if __name__ == "__main__":
+    main({"realtime": realtime, "latency": latency, "processes": processes})
