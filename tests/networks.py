@@ -18,6 +18,8 @@ def five_vehicles(kind="consensus", steps=600, noise=0.1, **settings):
     """The paper's simulation, with its secure set and no attack."""
     if kind in ("consensus", "saturation"):
         settings.setdefault("rounds", 5)
+    if kind == "resilient":
+        settings.setdefault("tolerate", 1)
     platoon = {
         "vehicles": 5,
         "tau": TAU,

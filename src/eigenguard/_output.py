@@ -31,7 +31,7 @@ def write_file(
 ) -> None:
     """Write all of `data` or nothing. Text is UTF-8, and `mode` holds from the first byte."""
     target = Path(path)
-    with _writing(target):
+    with writing(target):
         if os.path.lexists(target) and not (overwrite and target.is_file()):
             raise InputError(
                 "this already exists",
@@ -62,7 +62,7 @@ class OutputFolder:
 
     def check(self, *relative: str) -> None:
         """Refuse now, before long work, if the folder or these files cannot be written."""
-        with _writing(self.path):
+        with writing(self.path):
             anchor = self._nearest_existing()
             if not anchor.is_dir():
                 raise InputError(
@@ -76,7 +76,7 @@ class OutputFolder:
     def __enter__(self) -> Self:
         self.check()
         self._staged, self._streams = {}, []
-        with _writing(self.path):
+        with writing(self.path):
             stage = tempfile.mkdtemp(prefix=".eigenguard-", dir=self._nearest_existing())
         self._stage = Path(stage)
         self._cleanup.callback(shutil.rmtree, stage, ignore_errors=True)
@@ -91,7 +91,7 @@ class OutputFolder:
         with self._cleanup:
             if kind is None and self._staged:
                 self.check(*self._staged)
-                with _writing(self.path):
+                with writing(self.path):
                     self._publish()
 
     @overload
@@ -101,7 +101,7 @@ class OutputFolder:
     def open(self, relative: str, binary: bool = False) -> IO[Any]:
         """A stream to one file. Text is UTF-8, with line ends as written."""
         staged = self._reserve(relative)
-        with _writing(self.path / relative):
+        with writing(self.path / relative):
             stream = staged.open("wb") if binary else staged.open("w", encoding="utf-8", newline="")
         self._streams.append(stream)
         self._cleanup.callback(stream.close)
@@ -109,7 +109,7 @@ class OutputFolder:
 
     def write(self, relative: str, data: str | bytes, mode: int | None = None) -> None:
         staged = self._reserve(relative)
-        with _writing(self.path / relative):
+        with writing(self.path / relative):
             _create(staged, data, mode)
 
     def _reserve(self, relative: str) -> Path:
@@ -134,13 +134,13 @@ class OutputFolder:
         target = self.path / name
         for folder in (self.path / parent for parent in PurePath(name).parents[:-1]):
             if folder.is_symlink() or (folder.exists() and not folder.is_dir()):
-                raise _not_ours(folder, "is in the way of an output folder")
+                raise not_ours(folder, "is in the way of an output folder")
         if not os.path.lexists(target):
             return
         if checksum is None or target.is_symlink() or not target.is_file():
-            raise _not_ours(target, "was not written by eigenguard")
+            raise not_ours(target, "was not written by eigenguard")
         if _checksum(target) != checksum:
-            raise _not_ours(target, "has been changed since eigenguard wrote it")
+            raise not_ours(target, "has been changed since eigenguard wrote it")
 
     def _publish(self) -> None:
         for stream in self._streams:
@@ -209,7 +209,7 @@ def _checksum(path: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def _not_ours(path: Path, why: str) -> InputError:
+def not_ours(path: Path, why: str) -> InputError:
     return InputError(
         f"this {why}, so it is left alone",
         file=str(path),
@@ -218,7 +218,7 @@ def _not_ours(path: Path, why: str) -> InputError:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -30,9 +30,10 @@ def test_the_residual_is_the_attack_to_within_the_threshold():
 
 @pytest.mark.parametrize("kind", [*LINEAR, "resilient"])
 def test_no_noise_and_far_positions_raise_no_alarm_by_rounding(kind):
+    estimator = {"kind": kind, "tolerate": 1 if kind == "resilient" else None}
     platoon = {"vehicles": 4, "spacing": 1e7, "noise": {"process": 0, "measurement": 0}}
     scenario = eg.from_dict(
-        {"platoon": platoon, "estimator": {"kind": kind}, "simulation": {"steps": 500}}
+        {"platoon": platoon, "estimator": estimator, "simulation": {"steps": 500}}
     )
     assert eg.simulate(scenario).detection.alarm is None
 

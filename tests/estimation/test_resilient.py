@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from networks import nine_vehicles, random_network, with_run
+from networks import five_vehicles, nine_vehicles, random_network, with_run
 
 import eigenguard as eg
 from eigenguard._estimation import design
@@ -146,6 +146,13 @@ def test_a_search_that_would_explode_is_refused_with_its_count():
 def test_tolerating_more_than_the_index_allows_is_refused():
     with pytest.raises(eg.InputError, match=r"index of 5.*gives 3"):
         design(nine_vehicles(tolerate=2))
+
+
+def test_under_full_protection_any_number_of_attackers_is_corrected():
+    scenario = five_vehicles("resilient", tolerate=None)
+    result = eg.simulate(scenario.replace(attacks=[eg.Attack(["v2", "v4"], "ramp")]))
+    assert list(result.flagged) == ["v2", "v4"]
+    assert_within(result, eg.certify(scenario).error_bound)
 
 
 def test_an_index_below_three_guarantees_nothing():

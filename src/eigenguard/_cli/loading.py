@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ from .options import EstimatorName, MeterKind, NoiseName
 from .terminal import tell
 
 if TYPE_CHECKING:
-    from .._model import EstimatorSettings, Scenario
+    from .._model import Scenario
 
 _ONLY_FLAGS = ("method", "seed_size", "target_index", "time_limit", "tolerate")
 """Fields that errors name and that no scenario file holds."""
@@ -34,12 +34,14 @@ class Overrides:
     noise: NoiseName | None = None
 
     def applied_to(self, scenario: Scenario) -> Scenario:
+        from .._model import switched
+
         if self.budget is not None:
             scenario = scenario.replace(budget=self.budget, secure=None)
         if self.secure is not None:
             scenario = scenario.replace(secure=_names(self.secure, scenario))
         if self.estimator is not None:
-            scenario = scenario.replace(estimator=_switched(scenario.estimator, self.estimator))
+            scenario = scenario.replace(estimator=switched(scenario.estimator, self.estimator))
         simulation = replace(scenario.simulation, **self._given("steps", "seed", "noise"))
         return scenario.replace(simulation=simulation, **self._given("tolerance"))
 
@@ -77,12 +79,3 @@ def _names(values: Sequence[str], scenario: Scenario) -> tuple[str, ...]:
     for value in values:
         names += [value] if value in plant.names else [name.strip() for name in value.split(",")]
     return plant.named(plant.numbers(filter(None, names)))
-
-
-def _switched(settings: EstimatorSettings, kind: EstimatorName) -> EstimatorSettings:
-    """Another estimator, with those of the settings that it can use."""
-    switched = type(settings)(kind)
-    for name in vars(settings).keys() - {"kind"}:
-        with suppress(InputError):
-            switched = replace(switched, **{name: getattr(settings, name)})
-    return switched

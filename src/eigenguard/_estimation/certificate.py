@@ -131,7 +131,7 @@ class Certificate(Result):
             return f"Nothing is guaranteed for {listing(unbounded)}: no bound could be established."
         bound = _largest(self.error_bound)
         if not self.corrects:
-            return f"Nothing is guaranteed under attack. Without one, the error settles within {bound}."
+            return f"Nothing is guaranteed under attack. With none, errors settle within {bound}."
         attack = (
             "any attack on the normal agents"
             if self.corrects == math.inf

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._errors import InputError, listing
-from .._model import EstimatorKind, Floats, Scenario
+from .._model import Attack, EstimatorKind, Floats, Scenario, SimulationSettings
 from .._results import Progress, counted, silent
 from .._security import is_observable, security_index
 from .consensus import design_consensus
@@ -53,6 +55,12 @@ class Design:
         steady = running.thresholds(int(KNOTS[-1]), np.zeros_like(running.state))
         sizes = plant.by_agent(plant.outputs, 2 * steady)
         return {name: size for name, size in sizes.items() if not np.isnan(size[0])}
+
+    def facing(self, attacks: Sequence[Attack], simulation: SimulationSettings) -> Design:
+        """This design for another run. It depends on neither, so what is worked out is kept."""
+        again = copy.copy(self)
+        vars(again)["scenario"] = self.scenario.replace(attacks=attacks, simulation=simulation)
+        return again
 
     def agent(self, number: int) -> AgentDesign:
         plant, estimator = self.scenario.plant, self.estimator
@@ -101,7 +109,10 @@ def design_estimator(scenario: Scenario, progress: Progress) -> Design:
     progress(f"Designing the {kind} estimator", None)
     trusted = tuple(secure.tolist())
     estimator: Estimator
-    if kind == "resilient":
+    if kind == "resilient" and protected and scenario.estimator.tolerate is None:
+        note = "Under full protection it needs no normal sensor, so it works as `local` does."
+        estimator = dataclasses.replace(design_local(scenario, trusted), kind=kind, notes=(note,))
+    elif kind == "resilient":
         index = math.inf if protected else security_index(sensed, progress=progress).lower_bound
         estimator = design_resilient(scenario, trusted, index, progress)
     elif kind != "saturation" and not protected:

@@ -83,7 +83,7 @@ class Detection(Result):
             yield f"The attack on {name}, sensor by sensor, peaked at {sizes}."
         if self.smallest_attack_caught:
             size = max(sizes.max() for sizes in self.smallest_attack_caught.values())
-            yield f"With no data missing, any attack above {rounded_up(size):g} is sure to be caught."
+            yield f"With no data missing, any attack above {rounded_up(size):g} is surely caught."
         if self.checked:
             yield f"Assumed: {self.assumption}."
 

@@ -101,17 +101,17 @@ def design_resilient(
 
 def _tolerated(scenario: Scenario, index: float) -> int:
     asked = scenario.estimator.tolerate
-    if index == float("inf"):
-        return 1 if asked is None else asked
-    most = (int(index) - 1) // 2
-    if asked is not None and asked > most:
+    if asked is None:
+        return (int(index) - 1) // 2
+    if 2 * asked + 1 > index:
+        most = (int(index) - 1) // 2
         raise InputError(
             f"correcting {counted(asked, 'attacked agent')} needs a security index of "
             f"{2 * asked + 1}, and this secure set gives {index}",
             field="estimator.tolerate",
             remedy=f"Set `tolerate: {most}`, or see `eigenguard plan --tolerate {asked}`",
         )
-    return most if asked is None else asked
+    return asked
 
 
 def _candidates(workshop: Workshop, agent: int, normal: set[int]) -> Iterator[Neighbourhood]:

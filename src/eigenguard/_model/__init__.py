@@ -11,6 +11,7 @@ from .settings import (
     EstimatorKind,
     EstimatorSettings,
     SimulationSettings,
+    switched,
 )
 
 __all__ = [
@@ -35,5 +36,6 @@ __all__ = [
     "Sparse",
     "Trace",
     "block_diagonal",
+    "switched",
     "times",
 ]

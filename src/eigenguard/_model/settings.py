@@ -63,6 +63,12 @@ class EstimatorSettings:
                 )
 
 
+def switched(settings: EstimatorSettings, kind: EstimatorKind | None) -> EstimatorSettings:
+    """Another estimator, with those of the settings that it can use."""
+    usable = (name for name, kinds in _APPLIES_TO.items() if kind in kinds)
+    return EstimatorSettings(kind, **{name: getattr(settings, name) for name in usable})
+
+
 @dataclass(frozen=True)
 class Attack:
     """False data on the sensors of `agents`, from step `start` to step `stop`, both included.

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from heapq import nlargest
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from .. import __version__
@@ -20,16 +20,17 @@ from .._security import DEFAULT_TOLERANCE, SecurityIndex, eigenvalue_text
 from .advice import advice
 from .assessment import Assessment
 from .findings import baseline_sentence, findings, stealthy_sentence
-from .panels import Panel
+from .svg import Panel
 from .words import number, sentences, who
 
 _MOST_ROWS = 10
 _MOST_LEVELS = 3
 
 
-def page(found: Assessment, panels: Sequence[Panel]) -> str:
+def render(template: str, panels: Sequence[Panel], values: Mapping[str, object]) -> str:
+    """One of our templates, or another by its path in the package, with our filters."""
     templates = Environment(
-        loader=PackageLoader(__package__),
+        loader=ChoiceLoader([PackageLoader(__package__), PackageLoader("eigenguard", "")]),
         autoescape=True,
         undefined=StrictUndefined,
         finalize=_as_text,
@@ -40,19 +41,22 @@ def page(found: Assessment, panels: Sequence[Panel]) -> str:
     templates.filters |= {function.__name__: function for function in filters}
     templates.filters |= {"prose": _prose, "largest": _largest, "weakest": _weakest}
     templates.globals |= {"panels": {panel.name: panel for panel in panels}, "inf": math.inf}
-    return templates.get_template("report.html").render(
-        vars(found),
-        found=found,
-        plant=found.scenario.plant,
-        about=found.protection,
-        verdict=found.verdict,
-        advice=list(advice(found)),
-        findings=list(findings(found)),
-        baseline_sentence=baseline_sentence,
-        stealthy_sentence=stealthy_sentence,
-        tolerance=found.scenario.tolerance or DEFAULT_TOLERANCE,
-        version=__version__,
-    )
+    return templates.get_template(template).render(values, version=__version__)
+
+
+def page(found: Assessment, panels: Sequence[Panel]) -> str:
+    values = {
+        "found": found,
+        "plant": found.scenario.plant,
+        "about": found.protection,
+        "verdict": found.verdict,
+        "advice": list(advice(found)),
+        "findings": list(findings(found)),
+        "baseline_sentence": baseline_sentence,
+        "stealthy_sentence": stealthy_sentence,
+        "tolerance": found.scenario.tolerance or DEFAULT_TOLERANCE,
+    }
+    return render("report.html", panels, vars(found) | values)
 
 
 def _as_text(value: object) -> object:

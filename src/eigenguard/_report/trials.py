@@ -122,8 +122,7 @@ def _stealthy(found: Assessment, designed: Design, progress: Progress) -> Simula
     witness = found.protection.attack
     if witness is None or designed.estimator.kind != "resilient":
         return None
-    scenario = designed.scenario.replace(attacks=[Attack(witness.agents, "stealthy")])
-    attacked = replace(designed, scenario=scenario)
+    attacked = designed.facing([Attack(witness.agents, "stealthy")], designed.scenario.simulation)
     run = simulate_design(attacked, progress=_titled("Stealthy attack", progress))
     return run if run.attacked else None
 

@@ -5,12 +5,10 @@ from __future__ import annotations
 import os
 from functools import partial
 
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
-
-from .. import __version__, _report
 from .._jobs import write_summary
 from .._output import OutputFolder
-from .._report.panels import Panel, _panel
+from .._report.page import render
+from .._report.svg import panel
 from .._results import Progress, silent
 from .example import run_example
 from .figures import FIGURES
@@ -18,6 +16,7 @@ from .planning import CURVE_SIZES, index_curve, planning_times
 from .result import METHOD, Reproduction
 
 _PAGE = "report.html"
+_TEMPLATE = "_reproduce/templates/reproduction.html"
 
 
 def reproduce(out: str | os.PathLike[str], *, progress: Progress = silent) -> Reproduction:
@@ -31,20 +30,10 @@ def reproduce(out: str | os.PathLike[str], *, progress: Progress = silent) -> Re
         curves, planning_times(progress), run_example(progress), folder.path / _PAGE
     )
     progress("Drawing", None)
-    panels = {
-        name: _panel(name, partial(draw, found), wide=False) for name, draw in FIGURES.items()
-    }
+    panels = [panel(name, partial(draw, found)) for name, draw in FIGURES.items()]
     with folder:
-        for name, panel in panels.items():
-            folder.write(files[name], panel.svg)
-        folder.write(_PAGE, _page(found, panels))
+        for drawn in panels:
+            folder.write(files[drawn.name], drawn.svg)
+        folder.write(_PAGE, render(_TEMPLATE, panels, {"found": found, "method": METHOD}))
         write_summary(folder, found)
     return found
-
-
-def _page(found: Reproduction, panels: dict[str, Panel]) -> str:
-    loader = ChoiceLoader([PackageLoader(__package__), PackageLoader(_report.__name__)])
-    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    return templates.get_template("reproduction.html").render(
-        found=found, panels=panels, method=METHOD, version=__version__
-    )

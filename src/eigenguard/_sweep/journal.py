@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 from .. import __version__
 from .._errors import InputError
-from .._output import _not_ours, _writing
+from .._output import not_ours, writing
 from .axes import Case, PlanKey
 from .records import Outcome, Protection
 
@@ -66,7 +66,7 @@ class Journal:
         )
 
     def _append(self, records: Iterable[dict[str, Any]]) -> None:
-        with _writing(self._path):
+        with writing(self._path):
             self._stream.write(b"".join([*self._unwritten, *map(_line, records)]))
             self._stream.flush()
         self._unwritten = []
@@ -75,7 +75,7 @@ class Journal:
         """Where the last whole line ends, and the heading. A damaged line is merely run again."""
         self._stream.seek(0)
         if not _OPENING.startswith(self._stream.read(len(_OPENING))):
-            raise _not_ours(self._path, _FOREIGN)
+            raise not_ours(self._path, _FOREIGN)
         self._stream.seek(0)
         end, heading = 0, None
         for line in (line for line in self._stream if line.endswith(b"\n")):
@@ -114,12 +114,12 @@ def open_journal(folder: Path, models: Mapping[int | None, bytes]) -> Iterator[J
     """For this process alone. If nothing gets written, nothing is left behind."""
     path = folder / JOURNAL
     with ExitStack() as stack:
-        with _writing(path):
+        with writing(path):
             for parent in (p for p in reversed(path.parents) if not p.exists()):
                 parent.mkdir(exist_ok=True)
                 stack.callback(_remove_if_empty, parent)
             if path.is_symlink() or (path.exists() and not path.is_file()):
-                raise _not_ours(path, _FOREIGN)
+                raise not_ours(path, _FOREIGN)
             stream = stack.enter_context(path.open("a+b"))
         _lock(stream, path)
         stack.callback(_remove_if_empty, path)

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .._report.figures.style import BLUE, GREY, INK, SERIES
-from .._report.panels import _NO_METADATA, _STYLE
+from .._report.svg import as_svg, page_style
 from .._report.words import number
 from .result import Error, Group, Label, label_text, varied
 
@@ -29,8 +27,7 @@ _MARKS = {"diverged": ("^", 0.97, "runs diverged"), "refused": ("x", 0.03, "coul
 
 def plot(groups: Sequence[Group], error: Error) -> str:
     """As SVG: a histogram if only the seed varies, and else a colour for each estimator."""
-    svg = io.StringIO()
-    with style.context(["default", _STYLE, {"svg.hashsalt": error}]):
+    with page_style(error):
         figure, quantity = Figure(layout="constrained"), f"mean {error.replace('_', ' ')}"
         if len(groups) == 1:
             figure.set_size_inches(5.5, 3.4)
@@ -38,8 +35,7 @@ def plot(groups: Sequence[Group], error: Error) -> str:
         else:
             _panels(figure, groups, error)
             figure.supylabel(quantity, fontsize="medium")
-        figure.savefig(svg, format="svg", metadata=_NO_METADATA)
-    return svg.getvalue()
+        return as_svg(figure)
 
 
 def _histogram(ax: Axes, group: Group, error: Error) -> None:

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 import json
 import time
 import zlib
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import cast
 
 from threadpoolctl import threadpool_limits
 
 from .._errors import InputError
 from .._estimation import Design, design
 from .._formats import from_dict, to_dict
-from .._model import EstimatorSettings, Scenario
+from .._model import EstimatorKind, Scenario, switched
 from .._planning import plan
 from .._security import security_index
 from .._simulation import Simulation, simulate_design
@@ -83,23 +81,13 @@ def run_seeds(
 @lru_cache(maxsize=1)
 def _designed(model: bytes, secure: tuple[str, ...], estimator: str) -> Design:
     scenario = _unpacked(model)
-    settings = EstimatorSettings()
-    if estimator != "auto":
-        # The scenario's settings carry over where this kind has a use for them.
-        wanted: dict[str, Any] = vars(scenario.estimator) | {"kind": estimator}
-        for name, value in wanted.items():
-            with suppress(InputError):
-                settings = replace(settings, **{name: value})
-    return design(scenario.replace(secure=secure, estimator=settings))
+    kind = None if estimator == "auto" else cast(EstimatorKind, estimator)
+    return design(scenario.replace(secure=secure, estimator=switched(scenario.estimator, kind)))
 
 
 def _for_run(designed: Design, case: Case, seed: int) -> Design:
-    """No design depends on attacks or seed. A copy keeps its controllers, unlike `replace`."""
-    scenario, run = designed.scenario, copy.copy(designed)
-    vars(run)["scenario"] = scenario.replace(
-        attacks=attacks_for(case, scenario), simulation=replace(scenario.simulation, seed=seed)
-    )
-    return run
+    scenario = designed.scenario
+    return designed.facing(attacks_for(case, scenario), replace(scenario.simulation, seed=seed))
 
 
 def _outcome(run: Simulation) -> Outcome:
