@@ -141,10 +141,10 @@ def test_decimal_costs_add_up_exactly(method):
     assert plan(scenario, budget=0.3 - 1e-15, method=method).index == 1
 
 
-def test_free_agents_are_taken_only_where_they_help():
-    scenario = platoon(5)
-    free = scenario.replace(costs=Costs(np.ones(5), np.ones(5)))
-    assert [point.secure for point in frontier(free).points] == [("v1", "v3", "v5")]
+@pytest.mark.parametrize("vehicles", [5, 41])
+def test_free_agents_are_taken_only_where_they_help(vehicles):
+    free = platoon(vehicles).replace(costs=Costs(np.ones(vehicles), np.ones(vehicles)))
+    assert [point.secure for point in frontier(free).points] == [free.plant.names[::2]]
 
 
 def test_brute_force_takes_a_nonlinear_cost():

@@ -17,6 +17,7 @@ from .reduction import Sets, independent_parts, reduced
 ORDERED_TIES = 24
 """Parts with at most this many agents are searched in whole numbers, with ties in file order."""
 _DEEPEST = 500
+"""That search recurses once for each agent that it takes."""
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class ExactPlanner:
     def __init__(self, pattern: Pattern, prices: Prices, clock: Clock) -> None:
         self.pattern, self.prices = pattern, prices
         self.everyone = frozenset(prices.candidates)
+        self._keeps_ties = len(self.everyone) <= ORDERED_TIES
         self.solver = CoverSolver(prices.extra)
         self.known: set[AttackSet] = set()
         self.top, self.top_bound = math.inf, math.inf
@@ -49,7 +50,7 @@ class ExactPlanner:
     def cheapest(self, index: float, clock: Clock, known: Outcome) -> Outcome:
         """The cheapest way to this index, given a way that reaches at least as far."""
         lower = known.least_cost if known.reached == index else 0.0
-        if lower == known.cost > 0 and len(self.everyone) > ORDERED_TIES:
+        if lower == known.cost and known.choice != self.everyone and not self._keeps_ties:
             return known
         *_, best = self._improve(index, known.choice, clock)
         return replace(best, least_cost=max(lower, best.least_cost))
@@ -97,7 +98,7 @@ class ExactPlanner:
                     # Full protection has a greedy fallback, so its first repair can wait.
                     if choice or index < math.inf:
                         best = min(best, self._repaired(choice, haul, clock), key=prices.order)
-                        if prices.spent(best) <= lower and len(self.everyone) > ORDERED_TIES:
+                        if prices.spent(best) <= lower and not self._keeps_ties:
                             break
                         yield so_far()
                         clock.check()

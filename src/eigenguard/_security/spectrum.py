@@ -93,14 +93,14 @@ def _eigenvalues(blocks: Floats, margin: Margin) -> tuple[Numbers, Floats]:
         reach = (moved + floor).reshape(count, size)
         where, one, other = np.nonzero(gaps <= reach[:, :, None] + reach[:, None, :])
         cluster = components(len(given), where * size + one, where * size + other)
-        mean, scatter = _moments(cluster, cluster, given)
+        mean, spread = _moments(cluster, cluster, given)
         probes = [
             _moments(cluster, cluster[i], row) for i, row in zip(nearest, probed, strict=True)
         ]
         # Around one repeated eigenvalue the squared deviations sum to zero; distinct ones' do not.
-        allowed = 4 * np.max([np.abs(s - scatter) for _, s in probes], 0) + (size * floor) ** 2
-        mixed = np.abs(scatter) > allowed
-        margin.drop(min(1.0, float(np.max(np.abs(scatter) / (allowed + TINY)))))
+        allowed = 4 * np.max([np.abs(s - spread) for _, s in probes], 0) + (size * floor) ** 2
+        mixed = np.abs(spread) > allowed
+        margin.drop(min(1.0, float(np.max(np.abs(spread) / (allowed + TINY)))))
         if not (mixed & (moved > floor)).any():
             break
         margin.doubt()
@@ -108,6 +108,7 @@ def _eigenvalues(blocks: Floats, margin: Margin) -> tuple[Numbers, Floats]:
 
     means = np.array([mean, *(m for m, _ in probes)]).reshape(-1, count, size)
     drift = np.abs(means - means[0]).max(0) + floor.reshape(count, size)
+    # Clusters that were just told apart must not merge again when blocks are compared.
     same = cluster.reshape(count, size, 1) == cluster.reshape(count, 1, size)
     room = np.where(same, np.inf, _distances(means[0], means[0])).min(2) / 4
     margin.keep(max(1.0, float(np.min(4 * room / (drift + TINY)))))

@@ -20,9 +20,10 @@ from .haul import Haul, Readings
 from .pattern import Pattern
 from .tolerance import Margin
 
-_MOST_DIRECTIONS = 100
-_DENSE = 0.4
+# These only choose the quickest route. Every route gives the same answers.
 _FEW_AGENTS = 16
+_DENSE = 0.4
+_MOST_DIRECTIONS = 100
 _graphs: WeakKeyDictionary[Pattern, dict[int, MeterGraph | None]] = WeakKeyDictionary()
 
 
@@ -56,7 +57,10 @@ class Piece:
         return CircuitSearch(self.readings, self.margin)
 
     def search(self, floor: float, cleared: set[int], haul: Haul, clock: Clock) -> None:
-        """No attack is below `floor`, and none that is wanted takes a `cleared` agent."""
+        """Look for attacks that beat the single directions, which the haul has been offered.
+
+        No attack is below `floor`, and none that is wanted takes a `cleared` agent.
+        """
         self.floor = floor
         if len(self.readers) == 1:
             ratios = (
@@ -78,9 +82,8 @@ class Piece:
         """Rule out one size after another, so that a search cut short leaves a lower bound."""
         seeds = self.readings if haul.target is None else [haul.target]
         while self.floor < min(haul.limit, len(self.readings) + 1):
-            if attack := next(
-                self._circuits.find(seeds, int(self.floor), set(cleared), clock), None
-            ):
+            attacks = self._circuits.find(seeds, int(self.floor), set(cleared), clock)
+            if attack := next(attacks, None):
                 haul.offer(attack)
             else:
                 self.floor += 1
