@@ -29,6 +29,12 @@ if TYPE_CHECKING:
     from ._planning import plan as plan
     from ._report import Assessment as Assessment
     from ._report import run as run
+    from ._runtime import AgentRun as AgentRun
+    from ._runtime import Decision as Decision
+    from ._runtime import Hardware as Hardware
+    from ._runtime import Launch as Launch
+    from ._runtime import launch as launch
+    from ._runtime import run_agent as run_agent
     from ._security import SecurityIndex as SecurityIndex
     from ._security import Witness as Witness
     from ._security import security_index as security_index
@@ -47,6 +53,7 @@ _PUBLIC = {
     "_systems": ["platoon"],
     "_formats": ["from_dict", "from_statespace", "load", "save"],
     "_jobs": ["LogAnalysis", "closed_loop", "detect", "simulate"],
+    "_runtime": ["AgentRun", "Decision", "Hardware", "Launch", "launch", "run_agent"],
     "_report": ["Assessment", "run"],
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._errors import InputError
 from .arrays import Floats, Ints, freeze
 from .network import Network
 from .plant import Plant
@@ -124,6 +125,14 @@ class Scenario:
 
     def __post_init__(self) -> None:
         freeze(self.x0, self.estimate0)
+        object.__setattr__(self, "attacks", _as_tuple(self.attacks, Attack))
+        for name in ("secure", "already_secure", "unsecurable"):
+            if (names := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _as_tuple(names, str))
+        _require("estimator", self.estimator, EstimatorSettings)
+        _require("simulation", self.simulation, SimulationSettings)
+        for attack in self.attacks:
+            _require("attacks", attack, Attack)
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}, {self.plant!r}, budget={self.budget})"
@@ -137,3 +146,14 @@ class Scenario:
         chosen = self.plant.numbers(self.secure or ())
         fixed = self.plant.numbers(self.already_secure, "already_secure")
         return self.plant.numbers({*self.plant.named(chosen), *self.plant.named(fixed)})
+
+
+def _as_tuple(values: Any, item: type) -> tuple[Any, ...]:
+    """A lone item is a list of one, and a list is copied so that the caller cannot change it."""
+    return (values,) if isinstance(values, item) else tuple(values)
+
+
+def _require(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        remedy = f"Pass `eigenguard.{kind.__name__}(…)`"
+        raise InputError(f"{value!r} is not of the right type", field=name, remedy=remedy)
