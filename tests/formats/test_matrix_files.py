@@ -91,6 +91,10 @@ def test_files_that_matlab_wrote(name):
         ({"Ts": 0}, True, None, 0),
         ({"dt": 0.5}, False, 0.5, 0),
         ({"dt": 0.5, "continuous": True}, True, 0.5, 0),
+        ({"Ts": 0, "dt": 0.5}, True, 0.5, 0),
+        ({"Ts": 0.1, "dt": 0.5}, False, 0.1, 1),
+        ({"Ts": [], "dt": 0.5}, False, 0.5, 0),
+        ({"dt": True}, False, None, 0),
     ],
 )
 def test_the_time_base_of_an_npz_file(tmp_path, extra, continuous, dt, warnings):
@@ -197,6 +201,37 @@ def test_matrix_market_symmetry_and_decimal_commas(tmp_path):
         read(path)
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("coordinate pattern symmetric\n2 2 2\n1 1\n2 1\n", [[1, 1], [1, 0]]),
+        ("coordinate real symmetric\n2 2 1\n1 2 3\n", [[0, 3], [3, 0]]),
+        ("coordinate real symmetric\n2 2 0\n", [[0, 0], [0, 0]]),
+        ("coordinate complex hermitian\n2 2 1\n2 1 3 0\n", [[0, 3], [3, 0]]),
+        ("array integer symmetric\n% note\n2 2\n1\n2\n3\n", [[1, 2], [2, 3]]),
+        ("array real skew-symmetric\n2 2\n3\n", [[0, -3], [3, 0]]),
+    ],
+)
+def test_matrix_market_triangles(tmp_path, text, expected):
+    (tmp_path / "m.mtx").write_text(f"%%MatrixMarket matrix {text}")
+    assert read(tmp_path / "m.mtx").tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "line"),
+    [
+        ("coordinate real symmetric\n2 2 2\n2 1 3\n1 2 3\n", "mirror image", 4),
+        ("coordinate real general\n2 2 1\n2 1 3 7\n", "3 numbers a line", 3),
+        ("coordinate pattern general\n2 2 1\n2 1 5\n", "2 numbers a line", 3),
+        ("array real symmetric\n2 2\n1\n2\n", "takes 3 entries", None),
+    ],
+)
+def test_matrix_market_files_that_contradict_their_header(tmp_path, text, words, line):
+    (tmp_path / "m.mtx").write_text(f"%%MatrixMarket matrix {text}")
+    with refused("m.mtx", words, line=line):
+        read(tmp_path / "m.mtx")
+
+
 def test_nothing_is_unpickled(tmp_path):
     class Trap:
         def __reduce__(self):
@@ -204,8 +239,8 @@ def test_nothing_is_unpickled(tmp_path):
 
     np.save(tmp_path / "m.npy", np.array([Trap()]))
     np.savez(tmp_path / "m.npz", A=np.array([Trap()]))
-    for name in ("m.npy", "m.npz"):
-        with refused("pickled"):
+    for name, words in [("m.npy", "pickled"), ("m.npz", "A holds pickled")]:
+        with refused(words):
             read(tmp_path / name)
     assert not (tmp_path / "sprung").exists()
 
@@ -278,3 +313,10 @@ def test_a_row_that_may_be_a_header_is_reported(tmp_path):
     (tmp_path / "c.csv").write_text("0,1,2\n1,0,0\n")
     scenario = from_dict({"A": np.eye(3), "C": {"file": "c.csv"}}, folder=tmp_path)
     assert (len(scenario.plant), "header" in scenario.warnings[0]) == (2, True)
+
+
+def test_a_path_written_on_windows(tmp_path):
+    (tmp_path / "data").mkdir()
+    np.save(tmp_path / "data" / "a.npy", A)
+    scenario = from_dict({"A": {"file": r"data\a.npy"}, "C": C}, folder=tmp_path)
+    assert np.array_equal(scenario.plant.A.toarray(), A)

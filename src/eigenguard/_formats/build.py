@@ -22,7 +22,7 @@ from .matrices import Matrices
 from .options import with_options
 from .schema import Document, given
 from .shorthands import grid_scenario, platoon_scenario
-from .stored_plant import stored_step
+from .stored_plant import stored_steps
 from .validation import agent_field, validate
 
 
@@ -103,7 +103,7 @@ def _time_base_warnings(
 ) -> tuple[str, ...]:
     """The scenario decides the time base, but a file's own Ts may say otherwise."""
     for entry in entries:
-        step = stored_step(partial(matrices.beside, entry.agent.A))
+        step = next(iter(stored_steps(partial(matrices.beside, entry.agent.A)).values()), None)
         if step is None:
             continue
         if (step == 0) != plant.continuous or (

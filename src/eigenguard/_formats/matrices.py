@@ -6,7 +6,8 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from os import PathLike
+from os import PathLike, fspath
+from os.path import lexists
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -93,11 +94,16 @@ class Matrices:
             )
         return numbers.ravel()
 
+    def path(self, name: str | PathLike[str]) -> Path:
+        """A file that the scenario names, perhaps with the backslashes of Windows."""
+        written = self.folder / name
+        return written if lexists(written) else self.folder / fspath(name).replace("\\", "/")
+
     def beside(self, value: Any, variable: str) -> Any:
         """The variable stored next to the matrix that `value` names in a file, if any."""
         if not _is_file(value):
             return None
-        return self._files[self.folder / value["file"]].beside(value.get("key"), variable)
+        return self._files[self.path(value["file"])].beside(value.get("key"), variable)
 
     def _numbers(self, value: Any, field: str) -> Numbers:
         if isinstance(value, Mapping):
@@ -114,7 +120,7 @@ class Matrices:
         _check_keys(value, ("file", "key", "rows"), field)
         if not _is_file(value):
             raise InputError("this names no file", field=field, remedy=_FORMS)
-        path = self.folder / value["file"]
+        path = self.path(value["file"])
         try:
             if path not in self._files:
                 self._files[path] = open_matrix_file(path)

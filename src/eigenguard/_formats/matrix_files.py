@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import io
 import math
-import re
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -17,7 +15,8 @@ from . import limits
 from .limits import check_limit
 from .matlab_files import open_mat
 from .matrix_csv import open_csv
-from .text import check_size, read_text
+from .matrix_market import open_matrix_market
+from .text import check_size
 from .variables import MatrixFile, decoding, sound
 
 
@@ -48,15 +47,15 @@ def _open_npz(path: Path) -> MatrixFile:
 
 def _member(path: Path, member: zipfile.ZipInfo) -> object:
     with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
-        return _array(stream)
+        return _array(stream, member.filename.removesuffix(".npy"))
 
 
-def _array(stream: IO[bytes]) -> object:
+def _array(stream: IO[bytes], name: str = "this") -> object:
     old = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:
         raise InputError(
-            "this holds pickled Python objects, which are never loaded",
+            f"{name} holds pickled Python objects, which are never loaded",
             remedy="Save plain numeric arrays, or a sparse matrix with `scipy.sparse.save_npz`",
         )
     check_limit(math.prod(shape), limits.MATRIX_VALUES, "entries")
@@ -71,31 +70,11 @@ def _saved_sparse(path: Path) -> object:
     return sound(load_npz(path))
 
 
-def _open_matrix_market(path: Path) -> MatrixFile:
-    from scipy.io import mminfo, mmread
-
-    lines = [line.strip() for line in read_text(path).strip().split("\n")]
-    for number, line in enumerate(lines):
-        # SciPy would stop at a decimal comma or a Fortran exponent and keep the digits before it.
-        if not line.startswith("%") and not _MARKET_LINE.fullmatch(line):
-            remedy = "Write finite numbers such as 1.5e-3, with spaces between them"
-            raise InputError(f"{line[:60]!r} is not numbers", line=number + 1, remedy=remedy)
-    data = "".join(f"{line}\n" for line in lines if line).replace(" +", " ").encode()
-    rows, columns, entries, _, field, _ = mminfo(io.BytesIO(data))
-    check_limit(max(rows, columns), limits.DIMENSION, "rows or columns")
-    check_limit(entries, limits.MATRIX_VALUES, "entries")
-    if field == "integer":
-        data = re.sub(rb"(?i)integer", b"real", data, count=1)
-    matrix = mmread(io.BytesIO(data), spmatrix=False)
-    return MatrixFile(path, {"": lambda: matrix})
-
-
-_MARKET_LINE = re.compile(r"([-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?(\s+|$)){0,4}")
 _OPENERS = {
     ".mat": open_mat,
     ".npz": _open_npz,
     ".npy": _open_npy,
-    ".mtx": _open_matrix_market,
+    ".mtx": open_matrix_market,
     ".csv": open_csv,
     ".tsv": open_csv,
     ".txt": open_csv,

@@ -52,5 +52,5 @@ def platoon_scenario(section: PlatoonSection, dt: float | None, matrices: Matric
 
 
 def grid_scenario(section: GridSection, dt: float | None, matrices: Matrices) -> Scenario:
-    scenario = load_grid(matrices.folder / section.file, section.meters, section.zero_injection)
+    scenario = load_grid(matrices.path(section.file), section.meters, section.zero_injection)
     return scenario.replace(plant=replace(scenario.plant, dt=dt))

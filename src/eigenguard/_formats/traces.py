@@ -38,7 +38,7 @@ def read_trace(section: TraceSection, field: str, matrices: Matrices) -> tuple[F
         remedy = "Give either `file`, or both `times` and `values`"
         raise InputError("it is unclear where the trace is", field=field, remedy=remedy)
     if section.file is not None:
-        return _from_file(matrices.folder / section.file, section, field, matrices.warnings)
+        return _from_file(matrices.path(section.file), section, field, matrices.warnings)
     times = matrices.vector(section.times, f"{field}.times")
     if not len(times) or (np.diff(times) <= 0).any():
         remedy = "Give at least one time, each later than the one before"
