@@ -280,6 +280,8 @@ def test_damaged_files(tmp_path, suffix, data):
         " 1.5   0\n 0  -0.001\n 1250.75  4\n",
         ",,,\n,1.5, 0,\n,0, -0.001,\n,1250.75, 4,\n",
         "sensor,x1,x2\ny1,1.5,0\ny2,0,-0.001\ny3,1250.75,4\n",
+        "Samples,3\nx1,x2\n1.5,0\n0,-0.001\n1250.75,4\n",
+        "Sensors,of,2024\n1.5,0\n0,-0.001\n1250.75,4\n",
         ",0,1\n0,1.5,0\n1,0,-0.001\n2,1250.75,4\n",
         '"","V1","V2"\n"1",1.5,0\n"2",0,-0.001\n"3",1250.75,4\n',
     ],
@@ -294,6 +296,9 @@ def test_csv_as_people_save_it(tmp_path, text, encoding):
     [
         ("1,2\n3\n", "same length", 2),
         ("1,O,3\n4,5,6\n", "'O' is not a number", 1),
+        ("O,2\n3,4\n", "'O' is not a number", 1),
+        ("y1,1\ny2,3,4\n", "same length", 2),
+        ("u1,u2\n1,\n3,\n", "column 2 is empty", 2),
         ("1,,3\n4,5,6\n", "empty", 1),
         ("n/a\n1\n2\n", "empty", 1),
         ("1.5 V\n1\n2\n", "not a number", 1),
@@ -320,3 +325,36 @@ def test_a_path_written_on_windows(tmp_path):
     np.save(tmp_path / "data" / "a.npy", A)
     scenario = from_dict({"A": {"file": r"data\a.npy"}, "C": C}, folder=tmp_path)
     assert np.array_equal(scenario.plant.A.toarray(), A)
+
+
+def test_the_column_numbers_that_pandas_writes_are_a_header(tmp_path):
+    (tmp_path / "c.csv").write_text("0,1,2\n1.0,0.0,1e-05\n")
+    assert read(tmp_path / "c.csv").tolist() == [[1, 0, 1e-5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "words"),
+    [
+        ("1,5\n2,5\n", "B", "'1,5' in m.csv is read as two cells"),
+        ("1,5\n2,5\n", "A", None),
+        ("1,5\n2,5\n", "C", None),
+        ('1\n""\n2\n3\n', "reference", "Line 2 of m.csv is empty"),
+        ("1\n\n2\n\n3\n", "reference", None),
+        ("0,1\n1.0,0.0\n", "C", "If it is a header"),
+    ],
+)
+def test_a_doubtful_shape_is_reported_unless_the_model_settles_it(tmp_path, text, key, words):
+    (tmp_path / "m.csv").write_text(text)
+    file = {"input": {"file": "m.csv"}} if key == "reference" else {"file": "m.csv"}
+    warnings = from_dict({"A": A, "B": [0, 1], "C": C, key: file}, folder=tmp_path).warnings
+    assert [words in warning for warning in warnings] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "words"),
+    [("1,5\n2,5\n", "x0", "decimal points"), ("0,1\n1.0,2.0\n0.0,3.0\n", "A", "header")],
+)
+def test_a_wrong_shape_is_traced_to_its_cause(tmp_path, text, key, words):
+    (tmp_path / "m.csv").write_text(text)
+    with refused(words, field=key):
+        from_dict({"A": A, "C": C, key: {"file": "m.csv"}}, folder=tmp_path)

@@ -20,6 +20,7 @@ def read(tmp_path):
         ("cycSecs,cycMps,cycGrade,cycRoadType\r\n0,5,0,0\r\n1.5,10,0,0\r\n", {}),
         ("time_seconds,speed_meters_per_second,grade\n0,5,0\n1.5,10,0\n", {}),
         ("Drive cycle, urban\n\nSpeed (km/h);Time (s)\n18;0\n36,0;1,5\n", {}),
+        ("Samples,2\nRate,0.67\ntime,v [m/s]\n0,5\n1.5,10\n", {}),
         ("Zeit;Geschwindigkeit\ns;km/h\n0;18\n1,5;36\n", {}),
         ("Test Time, secs\tTarget Speed, mph\n0\t11.18468146\n1.5\t22.36936292\n", {}),
         ("time [ms],v [m/s]\n0,5\n1500,10\n", {}),
@@ -67,3 +68,8 @@ def test_what_is_assumed_is_said(read):
 def test_bad_traces(read, text, options, words, line):
     with refused("cycle.csv", words, line=line):
         read(text, **options)
+
+
+def test_the_first_speed_may_be_missing(read):
+    trace = read("time,speed\n0,\n1,2\n2,3\n").reference.traces[0]
+    assert (trace.times.tolist(), trace.values.tolist()) == ([1, 2], [2, 3])

@@ -66,7 +66,7 @@ def _row_agents(document: Document, matrices: Matrices) -> list[Entry]:
     if document.agents:
         remedy = "Give each agent its own `C`, or remove `agents` to make each row an agent"
         raise InputError("both the plant and its agents give sensors", field="C", remedy=remedy)
-    size = matrices.matrix(document.A, "A").shape[0]
+    size = matrices.square(document.A, "A").shape[0]
     sensors = matrices.matrix(document.C, "C", columns=size)
     count = sensors.shape[0]
     check_limit(count, MAX_AGENTS, "agents", "C")

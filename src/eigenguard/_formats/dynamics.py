@@ -91,14 +91,8 @@ def _own_dynamics(entry: Entry, matrices: Matrices) -> tuple[Numbers, Numbers]:
                     f"there is {key} but no A", field=entry.field(key), remedy="Add `A`"
                 )
         return np.zeros((0, 0)), np.zeros((0, 0))
-    a = matrices.matrix(agent.A, entry.field("A"))
-    size, width = a.shape
-    if size != width:
-        raise InputError(
-            f"this is {size}×{width}, but A must be square",
-            field=entry.field("A"),
-            remedy="Give a row and a column for each state, such as `[[1, 1], [0, 1]]`",
-        )
+    a = matrices.square(agent.A, entry.field("A"))
+    size = a.shape[0]
     b = np.zeros((size, 0)) if agent.B is None else matrices.matrix(agent.B, entry.field("B"), size)
     return explicit_form(a, b, agent.E, agent.A, entry.field("E"), matrices)
 

@@ -19,7 +19,7 @@ from .._model import Floats
 from . import limits
 from .limits import check_limit
 from .matrix_files import open_matrix_file
-from .variables import MatrixFile
+from .variables import Doubts, MatrixFile
 
 if TYPE_CHECKING:
     Numbers: TypeAlias = Floats | coo_array[np.float64, tuple[int, int]]
@@ -55,21 +55,28 @@ class Matrices:
         self, value: object, field: str, rows: int | None = None, columns: int | None = None
     ) -> Numbers:
         """A dense or sparse matrix. A number or a flat list takes the one shape that fits."""
-        numbers = self._numbers(value, field)
-        if numbers.ndim < 2 or 0 in numbers.shape:
-            numbers = _as_matrix(dense(numbers), rows, columns)
+        numbers = _as_matrix(self._numbers(value, field), rows, columns)
         height, width = numbers.shape
         if rows in (None, height) and columns in (None, width):
+            unsettled = zip(self._doubts(value), (rows, columns), strict=True)
+            self.warnings += [doubt for doubt, size in unsettled if doubt and size is None]
             return numbers
         wanted = f"{rows}×{columns}"
         if rows is None or columns is None:
             wanted = f"{rows} rows" if columns is None else f"{columns} columns"
         transposed = rows in (None, width) and columns in (None, height)
-        raise InputError(
-            f"this is {height}×{width}, but the model needs {wanted}",
-            field=field,
-            remedy="Transpose it" if transposed else "Check it against the sizes of A, B and C",
-        )
+        remedy = "Transpose it" if transposed else "Check it against the sizes of A, B and C"
+        problem = f"this is {height}×{width}, but the model needs {wanted}"
+        raise self._misfit(value, field, problem, remedy)
+
+    def square(self, value: object, field: str) -> Numbers:
+        numbers = _as_matrix(self._numbers(value, field), None, None)
+        height, width = numbers.shape
+        if height != width:
+            remedy = "Give a row and a column for each state, such as `[[1, 1], [0, 1]]`"
+            problem = f"this is {height}×{width}, but it must be square"
+            raise self._misfit(value, field, problem, remedy)
+        return numbers
 
     def dense(
         self, value: object, field: str, rows: int | None = None, columns: int | None = None
@@ -86,12 +93,12 @@ class Matrices:
         if size and numbers.ndim == 0 and numbers == 0:
             return np.zeros(size)
         if numbers.squeeze().ndim > 1 or size not in (None, numbers.size):
-            raise InputError(
-                f"this has size {'×'.join(map(str, numbers.shape)) or 1}"
-                + ("" if size is None else f", but the model needs {size}"),
-                field=field,
-                remedy="Give one flat list, with a number for each entry",
-            )
+            problem = f"this has size {'×'.join(map(str, numbers.shape)) or 1}"
+            problem += "" if size is None else f", but the model needs {size}"
+            remedy = "Give one flat list, with a number for each entry"
+            raise self._misfit(value, field, problem, remedy)
+        if size is None:
+            self.warnings += filter(None, self._doubts(value))
         return numbers.ravel()
 
     def path(self, name: str | PathLike[str]) -> Path:
@@ -104,6 +111,14 @@ class Matrices:
         if not _is_file(value):
             return None
         return self._files[self.path(value["file"])].beside(value.get("key"), variable)
+
+    def _doubts(self, value: Any) -> Doubts:
+        return self._files[self.path(value["file"])].doubts if _is_file(value) else Doubts()
+
+    def _misfit(self, value: object, field: str, problem: str, remedy: str) -> InputError:
+        """What is in doubt about a file is the likeliest cause of a wrong shape."""
+        likelier = " ".join(filter(None, self._doubts(value)))
+        return InputError(problem, field=field, remedy=likelier or remedy)
 
     def _numbers(self, value: Any, field: str) -> Numbers:
         if isinstance(value, Mapping):
@@ -124,7 +139,6 @@ class Matrices:
         try:
             if path not in self._files:
                 self._files[path] = open_matrix_file(path)
-                self.warnings += self._files[path].warnings
             numbers = checked(self._files[path].read(value.get("key")), field)
         except InputError as error:
             error.file, error.field = error.file or str(path), field
@@ -225,7 +239,10 @@ def _number(cell: object, field: str) -> float:
     raise InputError(f"{shown} is not a number", field=field, remedy=_FORMS)
 
 
-def _as_matrix(flat: Floats, rows: int | None, columns: int | None) -> Floats:
+def _as_matrix(numbers: Numbers, rows: int | None, columns: int | None) -> Numbers:
+    if numbers.ndim == 2 and 0 not in numbers.shape:
+        return numbers
+    flat = dense(numbers)
     if flat.size == 0:
         return flat.reshape(rows or 0, 0 if rows else columns or 0)
     is_column = flat.size == rows if rows is not None else columns == 1

@@ -50,6 +50,11 @@ class Row(NamedTuple):
         return self.is_comment or not any(map(is_number, self.cells))
 
     @property
+    def is_labelled(self) -> bool:
+        """Whether it starts with a word."""
+        return is_word(self.cells[0])
+
+    @property
     def width(self) -> int:
         """The number of cells up to the last that is filled."""
         return next(n for n in range(len(self.cells), 0, -1) if self.cells[n - 1].strip())
@@ -63,9 +68,26 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
+def is_word(cell: str) -> bool:
+    return cell.strip()[:1].isalpha() and not (is_number(cell) or is_missing(cell))
+
+
 def folded(heading: str) -> str:
     """A heading without what people vary: letter case, spaces and underscores."""
     return re.sub(r"[\s_\ufeff]", "", heading).casefold()
+
+
+def without_settings(rows: list[Row]) -> list[Row]:
+    """Without title rows such as `Samples,600`. Where rows have labels, none can be told apart."""
+    start = next((n for n, row in enumerate(rows) if not (row.is_text or row.is_labelled)), 0)
+    titles = max((n for n in range(start) if rows[n].is_text), default=0)
+    if not start or rows[-1].is_labelled:
+        return rows
+    return [
+        row
+        for n, row in enumerate(rows)
+        if n >= start or row.is_text or (n >= titles and row.width == rows[start].width)
+    ]
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from .._results import counted
 from .clock import Clock, is_time
 from .matrices import Matrices
 from .schema import TraceSection
-from .tables import Row, Table, folded, open_table
+from .tables import Row, Table, folded, open_table, without_settings
 from .text import check_size, reading
 
 _UNITS = {
@@ -53,15 +53,14 @@ def _from_file(
     with reading(path):
         check_size(path)
     with open_table(path) as table:
-        headings, first = _headings(table)
-        filled = [
-            n for n in range(first.width) if first.cells[n].strip() or not headings[n].isdigit()
-        ]
+        headings, rows = _headings(without_settings(list(table.rows)))
+        started = {n for n, cell in enumerate(rows[0].cells) if cell.strip()}
+        filled = [n for n, heading in enumerate(headings) if n in started or not heading.isdigit()]
         time = _column(headings, section.time_column, _is_time, f"{field}.time_column", filled)
         filled = [n for n in filled if n != time]
         column = _column(headings, section.column, _is_speed, f"{field}.column", filled)
         unit = _unit(headings[column], section.unit, f"{field}.unit")
-        times, values = _samples(table, [first, *table.rows], headings, time, column)
+        times, values = _samples(table, rows, headings, time, column)
     present = ~np.isnan(values)
     if not present.all():
         count = counted(int((~present).sum()), "empty value")
@@ -94,10 +93,10 @@ def _samples(
     return np.array(times), np.array(values)
 
 
-def _headings(table: Table) -> tuple[list[str], Row]:
-    """Each column's heading, with the unit if a row of units follows; and the first data row."""
+def _headings(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Each column's heading, with the unit if a row of units follows; and the rows of data."""
     above: list[Row] = []
-    for row in table.rows:
+    for row in rows:
         if row.is_text:
             above.append(row)
             continue
@@ -107,7 +106,7 @@ def _headings(table: Table) -> tuple[list[str], Row]:
         width = max(header.width for header in headers or [row])
         padded = [[*header.cells, *[""] * width] for header in headers]
         joined = [" ".join(cells[n].strip("#% ") for cells in padded).strip() for n in range(width)]
-        return [heading or str(n + 1) for n, heading in enumerate(joined)], row
+        return [heading or str(n + 1) for n, heading in enumerate(joined)], rows[len(above) :]
     raise InputError("there are no numbers", remedy="Give a column of times and one of speeds")
 
 

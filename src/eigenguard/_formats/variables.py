@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._errors import InputError, listing, suggest
 from .text import reading
@@ -44,6 +44,16 @@ def object_refusal(name: str) -> InputError:
     )
 
 
+class Doubts(NamedTuple):
+    """Why a file may have been meant to have other rows or columns. The model may settle it."""
+
+    rows: str = ""
+    columns: str = ""
+
+
+_NO_DOUBTS = Doubts()
+
+
 @dataclass(frozen=True)
 class MatrixFile:
     """Keys are written as in MATLAB, such as `A`, `sys.A`, `plants(2).A` or `A{3}`."""
@@ -52,7 +62,7 @@ class MatrixFile:
     variables: Mapping[str, Loader]
     objects: tuple[str, ...] = ()
     """The keys of MATLAB objects."""
-    warnings: tuple[str, ...] = ()
+    doubts: Doubts = _NO_DOUBTS
 
     def read(self, key: object) -> object:
         """The variable `key`, which may be None if there is only one."""
