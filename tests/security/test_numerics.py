@@ -81,13 +81,24 @@ def test_equal_eigenvalues_in_rounded_coordinates_are_merged(size):
     assert security_index(scenario_of(a, [difference])).index == 0
 
 
+def printed(case, digits):
+    plant, rounded = case.scenario.plant, np.vectorize(lambda x: float(f"{x:.{digits - 1}e}"))
+    sensors = [rounded(plant.C.toarray()[plant.outputs[agent]]) for agent in range(len(plant))]
+    return scenario_of(rounded(plant.A.toarray()), sensors, plant.known)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_matrices_rounded_to_ten_digits_need_only_the_matching_tolerance(seed):
     case = random_case(seed, "rounded", blocks=3, longest_chain=2)
-    plant, rounded = case.scenario.plant, np.vectorize(lambda x: float(f"{x:.9e}"))
-    sensors = [rounded(plant.C.toarray()[plant.outputs[agent]]) for agent in range(len(plant))]
-    scenario = scenario_of(rounded(plant.A.toarray()), sensors, plant.known)
-    assert security_index(scenario.replace(tolerance=1e-8)).index == case.oracle.index()
+    assert security_index(printed(case, 10).replace(tolerance=1e-8)).index == case.oracle.index()
+
+
+@pytest.mark.parametrize("digits", [6, 8])
+@pytest.mark.parametrize("seed", range(15))
+def test_security_that_only_rounding_gives_is_fragile(seed, digits):
+    case = random_case(seed, "rounded", blocks=3, longest_chain=2)
+    found = security_index(printed(case, digits))
+    assert found.fragile or found.index <= case.oracle.index()
 
 
 def test_ten_thousand_close_eigenvalues_are_not():

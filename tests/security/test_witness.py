@@ -95,3 +95,11 @@ def test_a_mode_at_a_multiple_of_the_nyquist_frequency_aliases_with_its_conjugat
     step = sampled.plant.sampled[0][0]
     for state in (witness.offset, step @ witness.offset):
         assert sensors[spared] @ state == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("modes", [[0.2, 1.5, 0.9], [1.5, 0.9, 0.2], [0.9, 0.2, 1.5]])
+def test_of_equally_small_attacks_the_witness_is_the_one_that_lasts(modes, continuous):
+    one_each = scenario_of(np.diag(modes), np.eye(3), continuous=continuous)
+    one_for_all = scenario_of(np.diag(modes), [np.eye(3)], continuous=continuous)
+    assert [security_index(s).attack.eigenvalue for s in (one_each, one_for_all)] == [1.5, 1.5]

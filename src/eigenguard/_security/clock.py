@@ -48,7 +48,8 @@ class Clock:
         return Clock(time.monotonic() + seconds, self.progress)
 
     def report(self, status: str, fraction: float | None = None) -> None:
-        if time.monotonic() >= self._reported + _REPORT_EVERY:
+        """A status without a fraction may stand for long, so it is never held back."""
+        if fraction is None or time.monotonic() >= self._reported + _REPORT_EVERY:
             self._reported = time.monotonic()
             self.progress(status, fraction)
 

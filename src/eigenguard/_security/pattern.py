@@ -17,7 +17,16 @@ from .echelon import Row
 from .eigenspaces import Basis, basis_of
 from .scaling import rescale
 from .spectrum import Spectrum, spectrum_of
-from .tolerance import ROUNDING, TINY, Margin, Numbers, SparseNumbers, checked_tolerance, scatter
+from .tolerance import (
+    ROUNDING,
+    TINY,
+    Margin,
+    Numbers,
+    SparseNumbers,
+    checked_tolerance,
+    scatter,
+    written_accuracy,
+)
 
 _PEELING_ROUNDS = 8
 
@@ -109,7 +118,7 @@ class Pattern:
         return rows
 
 
-_patterns: WeakKeyDictionary[Plant, dict[tuple[float, bool], Pattern]] = WeakKeyDictionary()
+_patterns: WeakKeyDictionary[Plant, dict[tuple[float | None, bool], Pattern]] = WeakKeyDictionary()
 
 
 def pattern_of(scenario: Scenario, *, generalised: bool = False) -> Pattern:
@@ -119,7 +128,7 @@ def pattern_of(scenario: Scenario, *, generalised: bool = False) -> Pattern:
     C (A − λ)^k for every k. Its null spaces are then whole unobservable subspaces.
     """
     known = _patterns.setdefault(scenario.plant, {})
-    tolerance = checked_tolerance(scenario.tolerance)
+    tolerance = scenario.tolerance
     if (tolerance, generalised) not in known:
         plain = pattern_of(scenario) if generalised else None
         if plain is not None and plain.weight.sum() == scenario.plant.states.total:
@@ -128,10 +137,12 @@ def pattern_of(scenario: Scenario, *, generalised: bool = False) -> Pattern:
     return known[tolerance, generalised]
 
 
-def _build(plant: Plant, tolerance: float, generalised: bool) -> Pattern:
+def _build(plant: Plant, stated: float | None, generalised: bool) -> Pattern:
     if not plant.states.total:
         raise InputError("no agent has a state", field="agents", remedy="Give one of them an `A`")
-    margin = Margin(tolerance)
+    tolerance = checked_tolerance(stated)
+    written = 0.0 if stated else written_accuracy(np.concatenate([plant.A.data, plant.C.data]))
+    margin = Margin(tolerance, written)
     sensors = plant.C if plant.known is None else vstack([plant.C, plant.known], format="csr")
     scaled = rescale(plant.A, sensors, margin)
     spectrum = spectrum_of(scaled.A, plant.continuous, plant.dt, margin)

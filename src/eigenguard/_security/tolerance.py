@@ -48,6 +48,19 @@ def checked_tolerance(tolerance: float | None) -> float:
     return tolerance
 
 
+def written_accuracy(entries: Floats) -> float:
+    """10^(2 − d) if all entries end within d digits, as in a printed matrix; else 0.
+
+    Fewer than six digits look typed, and are taken as exact.
+    """
+    sizes = np.unique(np.abs(entries[np.abs(entries) > TINY]))
+    mantissas = sizes / 10.0 ** np.floor(np.log10(sizes))
+    for digits in range(5, 13):
+        if (np.abs(np.round(mantissas, digits - 1) - mantissas) <= ROUNDING * mantissas).all():
+            return 10.0 ** (2 - digits) if digits > 5 else 0.0
+    return 0.0
+
+
 def scatter(count: int, seed: int = 0) -> Numbers:
     """Seeded complex numbers of size 1 to 2. Spread over a plane, they almost never cancel."""
     size, angle = np.random.default_rng(seed).random((2, count))
@@ -64,6 +77,8 @@ class Margin:
     """The closest calls so far, each as the ratio of a number to its drift."""
 
     tolerance: float
+    written_to: float = 0.0
+    """The relative accuracy that the entries' own digits suggest, if the user stated none."""
     least_kept: float = math.inf
     most_dropped: float = 0.0
 
@@ -103,4 +118,5 @@ class Margin:
     def fragile(self) -> bool:
         """Something counted on is near the tolerance, or something dropped is not mere rounding."""
         band = float(self.tolerance**-0.25)
-        return self.least_kept < band or self.most_dropped**2 > 1 / band
+        close = self.least_kept < band or self.most_dropped**2 > 1 / band
+        return close or self.value < self.written_to

@@ -15,7 +15,7 @@ from .pattern import Pattern, pattern_of
 from .search import AttackSearch
 from .tolerance import Margin
 from .verify import rank_ratio
-from .witness import Witness, witness_on
+from .witness import Witness, worst_witness
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def judge(scenario: Scenario, secure: Ints, clock: Clock, at_least: float = 1) -
 
     found = AttackSearch(pattern, trusted, margin).smallest(clock, at_least)
     attacks = found.attacks or [tuple(np.flatnonzero(~trusted).tolist())]
-    witness = witness_on(scenario.plant, pattern, attacks[0])
+    witness = worst_witness(scenario.plant, pattern, attacks)
     upper = len(attacks[0])
     if witness is None or (found.lower == upper != len(witness.agents)):
         margin.doubt()  # two eliminations in different orders disagree
@@ -55,7 +55,8 @@ def judge(scenario: Scenario, secure: Ints, clock: Clock, at_least: float = 1) -
     lower = int(min(found.lower, upper))
     margin.keep(_weakest_reading(pattern, trusted, lower))
     spared = np.ones_like(trusted)
-    spared[list(attacks[0][: lower - 1])] = False
+    taken = attacks[0] if witness is None else scenario.plant.numbers(witness.agents).tolist()
+    spared[list(taken[: lower - 1])] = False
     margin.keep(ratio := rank_ratio(pattern, spared))
     return Verdict(lower, upper, attacks, witness, hidden.dimension, margin, ratio > 1)
 

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import listing
-from .._model import Floats, Ints, Mask, Plant, Scenario, block_diagonal
+from .._model import Floats, Ints, Mask, Plant, Scenario, block_diagonal, times
 from .._results import Result, counted, plain
 from .echelon import Row
 from .hidden import Hidden
 from .pattern import Pattern, pattern_of
 from .tolerance import Numbers
 
+_MOST_COMPARED = 8
 MOST_LISTED = 200
 """Lists of states in `to_dict` stop here, and come with their full count."""
 
@@ -108,10 +109,32 @@ def witness_for(scenario: Scenario, agents: Sequence[str]) -> Witness | None:
     """An undetectable attack on some or all of these agents and no other, or None if none exists.
 
     Secure agents among them are left out. Of the independent attacks that the rest allow, this is
-    one that takes the most agents.
+    one that takes the most agents, and then the one that lasts longest.
     """
     attacked = np.setdiff1d(scenario.plant.numbers(agents, "agents"), scenario.secure_agents())
     return witness_on(scenario.plant, pattern_of(scenario), attacked.tolist())
+
+
+def persistence(plant: Plant, eigenvalue: complex) -> float:
+    """Higher for a mode that decays more slowly, in which an attack does more harm."""
+    return eigenvalue.real if plant.continuous else abs(eigenvalue)
+
+
+def worst_witness(
+    plant: Plant, pattern: Pattern, attacks: Sequence[Sequence[int]]
+) -> Witness | None:
+    """Of the first few attack sets, the witness whose mode lasts longest."""
+    highest = max(persistence(plant, value) for value in np.unique(pattern.eigenvalue))
+    worst, level = None, -np.inf
+    for attacked in attacks[:_MOST_COMPARED]:
+        witness = witness_on(plant, pattern, attacked)
+        if witness is None:
+            return None
+        if (lasting := persistence(plant, witness.eigenvalue)) > level:
+            worst, level = witness, lasting
+        if level >= highest:
+            break
+    return worst
 
 
 def witness_on(plant: Plant, pattern: Pattern, attacked: Sequence[int]) -> Witness | None:
@@ -124,7 +147,7 @@ def witness_on(plant: Plant, pattern: Pattern, attacked: Sequence[int]) -> Witne
             readers[column].add(int(pattern.owner[number]))
     if not any(readers.values()):
         return None
-    free = max(readers, key=lambda column: len(readers[column]))
+    free = max(readers, key=lambda c: (len(readers[c]), persistence(plant, pattern.eigenvalue[c])))
     direction = hidden.echelon.null_vector(free)
     state = in_states(pattern, direction)
     moved = np.flatnonzero(state)
