@@ -86,6 +86,7 @@ def test_anchors_and_merges(read):
         ("C: [0, 1]", "C: [0, .nan]", "NaN", 9),
         ("name: no", "name: true", "quotes", 8),
         ("- name: no\n    C", "- C", "missing", 8),
+        ("links", "noise: {process: 0,5}\nlinks", "decimal point", 10),
         ("links", "dt: 2\nlinks", "repeated", 10),
         ("C: [0, 1]", "C: [0, 1", "invalid YAML", 10),
         ("    C: [0", "\tC: [0", "tabs", 9),
@@ -154,3 +155,15 @@ def test_a_later_error_can_be_given_its_line(tmp_path, read):
     error = InputError("unstabilisable", field="agents['no'].B")
     locate(error, tmp_path / "scenario.yaml")
     assert (error.file, error.line) == (str(tmp_path / "scenario.yaml"), 8)
+
+
+@pytest.mark.parametrize("padding", ["", LONG], ids=["short", "long"])
+def test_tabs_may_stand_anywhere_but_in_the_indentation(read, padding):
+    text = YAML.replace(": ", ":\t").replace(", ", ",\t").replace("\n", "\t\n\t\n\t# note\n")
+    scenario = read(padding + text + 'name:\t"a\tb"')
+    assert to_dict(scenario) == to_dict(from_dict(DOCUMENT | {"name": "a\tb"}))
+
+
+def test_the_code_page_is_reported_beside_the_files_own_warnings(read):
+    own, guess = read(YAML + "warnings: [Draft.]", encoding="cp1252").warnings
+    assert (own, "Windows-1252" in guess) == ("Draft.", True)

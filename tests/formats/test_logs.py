@@ -34,6 +34,11 @@ def timed(heading, *times):
     return "".join(f"{time},{line}\n" for time, line in zip([heading, *times], lines, strict=True))
 
 
+def also_timed(heading, *times):
+    lines = zip([heading, *times], LOG.splitlines(), strict=True)
+    return "".join(f"{time},{line}\n" for time, line in lines)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize(
     "text",
@@ -50,6 +55,9 @@ def timed(heading, *times):
         "Test run 7\nTime,14:05\n\n" + LOG,
         "# " + LOG,
         timed("time", 0, 0.52, 1.97),
+        also_timed("time", 100, 100.7, 101.8),
+        also_timed("time", 0, "", "unknown"),
+        also_timed("time", "9:00:00", "9:00:00", "9:01:00"),
         timed("Time (ms)", 0, 500, 2000),
         timed("timestamp", 1735732800250, 1735732800750, 1735732802250),
         timed("timestamp", 1735732800.25, 1735732800.75, 1735732802.25),
@@ -78,6 +86,8 @@ def test_logs_as_people_save_them(read, text, encoding):
         (LOG.replace("1.5", "high"), "column Süd.y1", 3),
         (LOG + "5,1.2", "cut short", 5),
         (LOG.splitlines()[0], "no rows", None),
+        (also_timed("time", 0, 1, 4), "4 s after step 0, but 2 s at dt = 0.5", 4),
+        (also_timed("time", 0, 500, 2000), "time (ms)", 3),
         (timed("time", 0, 0.75, 2), "dt = 0.5", 3),
         (timed("time", "01/02/25 23:59:59", "02/02/25 0:00:00", ""), "not a time", 3),
     ],
@@ -130,3 +140,9 @@ def test_trajectories():
         "step,time,Süd.p,Süd.v,Süd.p.estimate,Süd.v.estimate,Süd.p.reference,Süd.v.reference",
         "3,1.5,0.1,0.3333333333333333,0.2,0.6666666666666666,0.0,0.0",
     ]
+
+
+def test_a_name_in_another_code_page_is_traced_to_it(read):
+    plant = from_dict({"agents": [{"name": "Юг", "A": 1, "C": 1}]}).plant
+    with refused("no column for Юг.y1", "UTF-8"):
+        read("step,Юг.y1\n1,2", plant, "cp1251")

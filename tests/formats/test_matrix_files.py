@@ -329,7 +329,9 @@ def test_a_path_written_on_windows(tmp_path):
 
 def test_the_column_numbers_that_pandas_writes_are_a_header(tmp_path):
     (tmp_path / "c.csv").write_text("0,1,2\n1.0,0.0,1e-05\n")
-    assert read(tmp_path / "c.csv").tolist() == [[1, 0, 1e-5]]
+    scenario = from_dict({"A": np.eye(3), "C": {"file": "c.csv"}}, folder=tmp_path)
+    assert scenario.plant.C.toarray().tolist() == [[1, 0, 1e-5]]
+    assert "taken as a header" in scenario.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,8 @@ def parse_file(path: Path) -> dict[str, Any]:
             )
         if not text.isascii() and is_code_page(path) and not repr(document).isascii():
             warning = f"{path.name} is read as Windows-1252. If names look wrong, save it as UTF-8."
-            document.setdefault("warnings", [warning])
+            if isinstance(own := document.get("warnings") or [], list):
+                document["warnings"] = [*own, warning]
     return document
 
 

@@ -62,7 +62,10 @@ class Section(BaseModel):
             if key not in known:
                 first = next(str(key) for key in section if key not in known)
                 meant = _MEANT[first] if _MEANT.get(first) in known else first
-                raise _refusal("this key is unknown", suggest(meant, known), first)
+                remedy = suggest(meant, known)
+                if first[:1].isdigit() and section.get(first) is None:
+                    remedy = "Write numbers with a decimal point: a comma starts another key"
+                raise _refusal("this key is unknown", remedy, first)
         return {key: value for key, value in section.items() if value is not None}
 
 

@@ -49,6 +49,8 @@ def find_columns(headings: Sequence[str], plant: Plant) -> list[int]:
         unused = [heading for column, heading in enumerate(headings) if column not in taken]
         near = difflib.get_close_matches(missing[0], unused, n=1)
         rename = f"Rename {near[0]!r} if that is {missing[0]}. " if near else ""
+        if not missing[0].isascii():
+            rename += "If the column is there, save the log as UTF-8. "
         raise InputError(
             f"there is no column for {listing(missing)}",
             remedy=f"{rename}Add an empty column for a signal that was not recorded",

@@ -16,6 +16,8 @@ from .tables import Row, Table, folded, open_table
 
 _JITTER = 0.3
 """How far a time may lie from the grid, in steps."""
+_DRIFT = 1e-3
+"""How much faster or slower than `step` a clock beside it may run."""
 _TITLE_ROWS = 1000
 
 
@@ -93,6 +95,9 @@ class _Steps:
         if self._clock and dt is None:
             remedy = "Add a `step` column to the log, or `dt` to the scenario"
             raise InputError("times cannot be turned into steps without `dt`", remedy=remedy)
+        self._check = None
+        if counters and times and dt:
+            self._check = _TimeCheck(Clock(table, times[0], headings), headings[times[0]], dt)
 
     def of(self, row: Row) -> int:
         if self._clock:
@@ -110,4 +115,37 @@ class _Steps:
                 field=f"column {self._headings[self.column]}",
                 remedy=remedy,
             )
+        if self._check:
+            self._check.take(row, round(steps))
         return round(steps)
+
+
+class _TimeCheck:
+    """Steps that belie their times would run the model at the wrong pace, and look like attacks."""
+
+    def __init__(self, clock: Clock, heading: str, dt: float) -> None:
+        self._clock, self._heading, self._dt = clock, heading, dt
+        self._first: tuple[int, float] | None = None
+        self._last: tuple[int, float] | None = None
+        self._too_coarse = False
+
+    def take(self, row: Row, step: int) -> None:
+        try:
+            now = step, self._clock.seconds(row)
+        except InputError:
+            return  # The step is enough.
+        first, last = self._first or now, self._last
+        self._first, self._last = first, now
+        if last and step <= last[0]:
+            return  # Refused as out of order.
+        self._too_coarse |= last is not None and now[1] == last[1]
+        steps, seconds = step - first[0], now[1] - first[1]
+        if not self._too_coarse and abs(seconds / self._dt - steps) > 1 + _DRIFT * steps:
+            raise InputError(
+                f"step {step} comes {seconds:g} s after step {first[0]}, but "
+                f"{steps * self._dt:g} s at dt = {self._dt:g} s",
+                line=row.line,
+                field=f"column {self._heading}",
+                remedy="Correct `dt`, give the unit as in `time (ms)`, or remove whichever of the "
+                "two columns is wrong",
+            )

@@ -34,7 +34,10 @@ def open_csv(path: Path) -> MatrixFile:
 
 
 def _doubt_on_header(name: str, header: Row | None, rows: Sequence[Row]) -> str:
-    if header or len(rows) < 2 or not _counts(rows[0].cells, (0,)):
+    if header:
+        bare = header.cells[0].strip() == "0"
+        return f"The first row of {name} counts from 0 and is taken as a header." * bare
+    if len(rows) < 2 or not _counts(rows[0].cells, (0,)):
         return ""
     if rows[0].width < 3 and not _all_decimal(rows[1:]):
         return ""

@@ -6,6 +6,7 @@ no way for a tag to run code.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
@@ -21,6 +22,7 @@ _CORE_KINDS = ("str", "int", "float", "bool", "null", "seq", "map")
 _CORE_TAGS = {f"tag:yaml.org,2002:{kind}" for kind in _CORE_KINDS}
 _STARTS = (events.SequenceStartEvent, events.MappingStartEvent)
 _ENDS = (events.SequenceEndEvent, events.MappingEndEvent)
+_QUOTED_OR_TAB = re.compile(r"""("[^"]*"|'[^']*')|\t""")
 _QUICK_FROM = 20_000
 """Longer texts try the C parser, which is far quicker but rejects a few forms new in YAML 1.2."""
 
@@ -39,8 +41,19 @@ def parse_yaml(text: str) -> object:
 
 def _events(text: str, *, quick: bool) -> Iterator[Any]:
     """No-break spaces, which come with text copied from web pages, count as spaces."""
+    if "\t" in text:
+        text = "\n".join(map(_without_tabs, text.split("\n")))
     stream: Iterator[Any] = YAML(typ="safe", pure=not quick).parse(text.replace("\xa0", " "))
     return stream
+
+
+def _without_tabs(line: str) -> str:
+    """YAML allows tabs anywhere but in the indentation; the parser does not."""
+    content = line.lstrip(" \t")
+    if not content or content.startswith("#"):
+        return line.replace("\t", " ")
+    indentation = line.removesuffix(content)
+    return indentation + _QUOTED_OR_TAB.sub(lambda found: found[1] or " ", content)
 
 
 def _syntax_error(error: Exception, text: str) -> InputError:
