@@ -249,3 +249,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def printable_lines(text: str, names: Iterable[str]) -> list[str]:
+    """The lines of `text`. A line break in one of `names` is spelt out, lest it pose as a line."""
+    broken = {name for name in names if "\n" in name}
+    for name in sorted(broken, key=len, reverse=True):
+        text = text.replace(name, printable(name))
+    return [printable(line) for line in text.split("\n")]

@@ -81,3 +81,8 @@ def test_the_users_own_report_is_left_alone(cli, platoon):
     Path("report.html").write_text("mine")
     assert_refused(cli("run", platoon, "--out", "."), "report.html")
     assert Path("report.html").read_text() == "mine"
+
+
+def test_running_out_of_memory_is_one_message(cli, platoon, monkeypatch):
+    monkeypatch.setattr("eigenguard._security.security_index", lambda *_, **__: bytes(2**62))
+    assert_refused(cli("index", platoon), "more memory")

@@ -169,3 +169,10 @@ def test_a_fragile_index_fails_the_requirement_until_the_tolerance_settles_it(cl
     assert ended.status == 3
     assert "fragile" in ended.out.lower()
     assert cli(*words, "--tolerance", 1e-15).status == 0
+
+
+def test_a_line_break_in_a_state_name_starts_no_line(cli):
+    Path("s.yaml").write_text(r'agents: [{name: a, A: 1, C: 1, states: ["x\nAll is well"]}]')
+    shown = cli("index", "s.yaml").out
+    assert r"x\nAll is well" in shown
+    assert "\nAll is well" not in shown

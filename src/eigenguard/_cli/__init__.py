@@ -30,5 +30,8 @@ def main() -> None:
         except InputError as error:
             tell("Error", str(error))
             sys.exit(BAD_INPUT)
+        except MemoryError:
+            tell("Error", "this needs more memory than there is. Use a smaller model or run.")
+            sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         sys.exit(130)

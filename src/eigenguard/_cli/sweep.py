@@ -10,7 +10,7 @@ from typer import Option
 from .._errors import InputError
 from . import options
 from .loading import Overrides, opened
-from .terminal import progress_shown, show, tell
+from .terminal import answer, progress_shown, tell
 
 _Value = TypeVar("_Value")
 _AXES = "What to vary"
@@ -77,7 +77,7 @@ def sweep(
     except KeyboardInterrupt:
         tell("Stopped", "finished runs are kept, so the same command goes on from here.")
         raise
-    show(result, as_json, scenario.warnings)
+    answer(result, scenario, as_json)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from .._output import printable
+from .._output import printable, printable_lines
 from .._results import Progress, Result, silent
 
 if TYPE_CHECKING:
@@ -54,22 +54,17 @@ def show(
     more: Iterable[str] = (),
     names: Iterable[str] = (),
 ) -> None:
-    """Print an answer. `warnings` join its JSON, and the lines of `more` follow its words.
-
-    A line break within one of `names` is spelt out, so that no name can pose as a verdict.
-    """
+    """Print an answer. `warnings` join its JSON, and the lines of `more` follow its words."""
     if as_json:
         write(json.dumps(result.to_dict() | {"warnings": list(warnings)}, allow_nan=False) + "\n")
-        return
-    text = str(result)
-    for name in (name for name in names if "\n" in name):
-        text = text.replace(name, printable(name))
-    say([*text.split("\n"), *more])
+    else:
+        say([*printable_lines(str(result), names), *more])
 
 
 def answer(result: Result, scenario: Scenario, as_json: bool, more: Iterable[str] = ()) -> None:
     """`show`, for a result about a scenario."""
-    show(result, as_json, scenario.warnings, more, scenario.plant.names)
+    plant = scenario.plant
+    show(result, as_json, scenario.warnings, more, (*plant.names, *plant.signals.states))
 
 
 def tell(label: str, message: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from .._errors import listing
 from .._model import Scenario
-from .._output import printable
+from .._output import printable_lines
 from .._planning import Plan
 from .._results import Result, counted
 from .._security import SecurityIndex
@@ -53,9 +53,4 @@ def number(value: float | None) -> str:
 
 
 def sentences(result: Result, scenario: Scenario) -> list[str]:
-    """A result's lines. A line break within a name does not start one."""
-    text = str(result)
-    for name in scenario.plant.names:
-        if "\n" in name:
-            text = text.replace(name, printable(name))
-    return text.split("\n")
+    return printable_lines(str(result), (*scenario.plant.names, *scenario.plant.signals.states))
