@@ -284,3 +284,14 @@ def test_every_platoon_parameter_can_be_overridden():
 def test_agents_may_be_named_like_keys():
     agents = [{"name": name, "A": 1, "C": {name: 2}} for name in ("file", "sparse")]
     assert from_dict({"agents": agents}).plant.C.toarray().tolist() == [[2, 0], [0, 2]]
+
+
+@pytest.mark.parametrize(
+    "given", [[[1, 0.333], [0.3333, 1]], [[0, 1e-18], [0, 1]], [[-1e-18, 0], [1e-17, 1]]]
+)
+def test_a_covariance_may_be_off_by_rounding(given):
+    noise = {"process_covariance": given}
+    scenario = from_dict({"A": np.eye(2), "C": np.eye(2), "noise": noise})
+    covariance = scenario.noise.process_covariance[0]
+    assert np.array_equal(covariance, covariance.T)
+    assert covariance == pytest.approx(np.array(given), abs=2e-4)

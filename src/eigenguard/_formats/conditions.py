@@ -13,8 +13,10 @@ from .matrices import Matrices
 from .schema import CostSection, NoiseSection, ReferenceSection, TraceSection, given
 from .traces import read_trace
 
-_ASYMMETRY = 1e-4
-"""Covers a covariance typed with four or five digits."""
+_ASYMMETRY = 1e-3
+"""Covers a covariance typed with three or four digits."""
+_ROUNDING = 1e-12
+"""Relative to the largest variance, what a computed zero may be."""
 _SPEED_NAMES = ("speed", "velocity", "v")
 
 
@@ -161,10 +163,13 @@ class Conditions:
         elif matrix.squeeze().shape == (size,):
             matrix = np.diag(matrix.ravel())
         matrix = self._matrices.dense(matrix, field, size, size)
-        spread = np.sqrt(np.abs(matrix.diagonal()))
+        variances = np.abs(matrix.diagonal())
+        spread = np.sqrt(np.maximum(variances, _ROUNDING * variances.max(initial=0)))
         scale = np.outer(spread, spread)
-        if (np.abs(matrix - matrix.T) > _ASYMMETRY * scale).any():
-            raise InputError("this is not symmetric", field=field, remedy="Give a covariance")
+        if len(unequal := np.argwhere(np.abs(matrix - matrix.T) > _ASYMMETRY * scale)):
+            row, column = unequal[0] + 1
+            remedy = f"Make row {row}, column {column} equal to row {column}, column {row}"
+            raise InputError("this is not symmetric", field=field, remedy=remedy)
         symmetric = matrix / 2 + matrix.T / 2
         lowest = np.linalg.eigvalsh(symmetric / np.where(scale > 0, scale, 1)).min(initial=0)
         if lowest < -_ASYMMETRY:
