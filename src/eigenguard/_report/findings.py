@@ -32,7 +32,7 @@ def _security(found: Assessment) -> Iterator[str]:
     current, about = found.current, found.protection
     changed = current.secure != about.secure
     if current.attack and changed:
-        doubt = " (fragile)" * current.fragile
+        doubt = " (fragile)" if current.fragile else ""
         yield (
             f"As the system stands, its security index is {index_text(current)}{doubt}: "
             f"an attack on {who(current.attack.agents)} goes unseen."
