@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from .._errors import listing
 from .._planning import Plan, money
 from .._security import eigenvalue_text
-from .words import exactly_who, index_text, who
+from .words import exactly_who, fragile_mark, index_text, who
 
 if TYPE_CHECKING:
     from .assessment import Assessment
@@ -56,7 +56,7 @@ def _comparison(found: Assessment) -> str:
     plan, cost, index = found.plan, found.cost, found.current.index
     secure = f"{exactly_who(plan.secure)}{' instead' * bool(found.current.secure)}"
     gain = "full protection" if plan.index == math.inf else f"index {index_text(plan)}"
-    offer = f"{gain}{' (fragile)' * plan.fragile} for {_price(plan)}"
+    offer = f"{gain}{fragile_mark(plan.fragile)} for {_price(plan)}"
     if _exceeds(cost, plan.budget):
         return (
             f"The secure set costs {money(cost)}, over the budget. Securing {secure} gives {offer}."
@@ -70,7 +70,7 @@ def _comparison(found: Assessment) -> str:
 def _closing(found: Assessment) -> str:
     top, budget = found.frontier.points[-1], found.plan.budget
     if top.index == math.inf:
-        price = f"{'' if top.optimal else 'at most '}{money(top.cost)}{' (fragile)' * top.fragile}"
+        price = f"{'' if top.optimal else 'at most '}{money(top.cost)}{fragile_mark(top.fragile)}"
         if top.cost > budget:
             price += f", which is {money(top.cost - budget)} more than the budget"
         return f"Full protection costs {price}: secure {exactly_who(top.secure)}."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from .._security import tolerance_sentences
 from .._simulation import Simulation
-from .words import exactly_who, index_text, number, sentences, who
+from .words import exactly_who, fragile_mark, index_text, number, sentences, who
 
 if TYPE_CHECKING:
     from .assessment import Assessment
@@ -32,7 +32,7 @@ def _security(found: Assessment) -> Iterator[str]:
     current, about = found.current, found.protection
     changed = current.secure != about.secure
     if current.attack and changed:
-        doubt = " (fragile)" if current.fragile else ""
+        doubt = fragile_mark(current.fragile)
         yield (
             f"As the system stands, its security index is {index_text(current)}{doubt}: "
             f"an attack on {who(current.attack.agents)} goes unseen."

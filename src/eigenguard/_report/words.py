@@ -42,6 +42,10 @@ def index_text(result: Plan | SecurityIndex) -> str:
     return f"between {result.index:,} and {len(result.attack.agents):,}"
 
 
+def fragile_mark(fragile: bool) -> str:
+    return " (fragile)" if fragile else ""
+
+
 def number(value: float | None) -> str:
     """Three significant digits, without an exponent where that reads better."""
     if value is None or math.isnan(value):
