@@ -131,8 +131,11 @@ def test_a_time_limit_gives_bounds_and_claims_only_the_lower():
 
 
 def test_ctrl_c_gives_bounds_and_restores_the_handler():
+    presses = [signal.SIGINT]
     found = security_index(
-        hard_to_prove(), time_limit=None, progress=lambda *_: signal.raise_signal(signal.SIGINT)
+        hard_to_prove(),
+        time_limit=None,
+        progress=lambda *_: presses and signal.raise_signal(presses.pop()),
     )
     assert found.index < 49 <= found.upper_bound
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

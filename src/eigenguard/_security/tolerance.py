@@ -119,4 +119,4 @@ class Margin:
         """Something counted on is near the tolerance, or something dropped is not mere rounding."""
         band = float(self.tolerance**-0.25)
         close = self.least_kept < band or self.most_dropped**2 > 1 / band
-        return close or self.value < self.written_to
+        return bool(close or self.value < self.written_to)

@@ -45,8 +45,7 @@ class Witness(Result):
         sensors = plant.C[plant.outputs.entries(agents)]
         added = np.empty((steps + 1, sensors.shape[0]))
         for row in added:
-            row[:] = np.asarray(sensors @ state)
-            state = dynamics @ state
+            row[:], state = times(sensors, state), times(dynamics, state)
         cuts = np.cumsum(plant.outputs.sizes[agents])[:-1]
         return dict(zip(self.agents, np.split(added, cuts, axis=1), strict=True))
 
@@ -147,7 +146,8 @@ def witness_on(plant: Plant, pattern: Pattern, attacked: Sequence[int]) -> Witne
             readers[column].add(int(pattern.owner[number]))
     if not any(readers.values()):
         return None
-    free = max(readers, key=lambda c: (len(readers[c]), persistence(plant, pattern.eigenvalue[c])))
+    modes = pattern.eigenvalue.tolist()
+    free = max(readers, key=lambda c: (len(readers[c]), persistence(plant, modes[c])))
     direction = hidden.echelon.null_vector(free)
     state = in_states(pattern, direction)
     moved = np.flatnonzero(state)
@@ -157,5 +157,5 @@ def witness_on(plant: Plant, pattern: Pattern, attacked: Sequence[int]) -> Witne
     offset = (state / state[np.abs(state).argmax()]).real
     offset /= np.linalg.norm(offset)
     offset.flags.writeable = False
-    eigenvalue = complex(pattern.eigenvalue[free])
+    eigenvalue = complex(modes[free])
     return Witness(plant.named(readers[free]), eigenvalue, offset, state_names(plant, moved), plant)
