@@ -4,13 +4,16 @@ import math
 import signal
 from fractions import Fraction
 
+import networkx as nx
 import numpy as np
 import pytest
 from hard_plants import numbers, random_grid, scenario_of
 from scipy.optimize import LinearConstraint, milp
 
-from eigenguard._planning import frontier, plan
-from eigenguard._security import security_index, verdict
+from eigenguard._planning import cover, frontier, plan
+from eigenguard._planning.prices import Prices
+from eigenguard._planning.rank_floor import rank_floor
+from eigenguard._security import Clock, pattern_of, security_index, verdict
 from eigenguard._systems import platoon
 
 
@@ -57,6 +60,41 @@ def test_pmu_placement_matches_a_dominating_set_program():
     best = milp(np.ones(400), constraints=LinearConstraint(near, 1), integrality=1, bounds=(0, 1))
     found = plan(scenario)
     assert (found.cost, found.index, found.optimal) == (round(best.fun), math.inf, True)
+
+
+@pytest.mark.parametrize("graph", [nx.grid_2d_graph(8, 8), nx.star_graph(60)], ids=["mesh", "star"])
+def test_a_symmetric_network_needs_as_many_agents_as_an_eigenvalue_repeats(graph):
+    laplacian = nx.laplacian_matrix(graph).toarray()
+    repeats = np.unique(np.linalg.eigvalsh(laplacian).round(8), return_counts=True)[1].max()
+    statuses = []
+    found = plan(
+        scenario_of(-laplacian, np.eye(len(graph)), continuous=True),
+        progress=lambda status, _: statuses.append(status),
+    )
+    assert (found.cost, found.index, found.optimal) == (repeats, math.inf, True)
+    assert sum(status.startswith("Index") for status in statuses) < 10
+
+
+@pytest.mark.parametrize(
+    ("rows", "extra", "floor"),
+    [([1, 1, 1, 1], [9, 2, 4, 3], 9), ([2, 2, 2], [29, 29, 29], 58), ([3, 1, 1], [6, 1, 0], 3)],
+)
+def test_the_rank_floor_buys_the_cheapest_rows(rows, extra, floor):
+    rng = np.random.default_rng(0)
+    scenario = scenario_of(np.eye(3), [rng.random((count, 3)) for count in rows], extra=extra)
+    assert rank_floor(pattern_of(scenario), Prices.of(scenario)) == floor
+
+
+def test_a_cover_at_a_known_floor_is_the_one_that_a_proof_would_accept():
+    rng = np.random.default_rng(0)
+    sets = {frozenset(rng.choice(30, 6, replace=False).tolist()) for _ in range(80)}
+    proven = cover.CoverSolver([1] * 30).solve(sets, 0, Clock())
+    assert len(cover.greedy_cover(sets, [1] * 30)) > proven.lower
+    for floor in (proven.lower - 1, proven.lower):
+        found = cover.CoverSolver([1] * 30).solve(sets, floor, Clock())
+        assert len(found.choice) == found.lower == proven.lower
+    hurried = cover.CoverSolver([1] * 30).solve(sets, proven.lower, Clock(deadline=0))
+    assert hurried.lower == proven.lower
 
 
 def test_full_protection_of_meters_is_a_spanning_tree():

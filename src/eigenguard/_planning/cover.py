@@ -34,21 +34,25 @@ class CoverSolver:
         self.cost = cost
         self._solved: dict[Sets, Cover] = {}
 
-    def solve(self, sets: Iterable[Choice], clock: Clock) -> Cover:
-        """The best cover found in time. Each set must hold at least one agent."""
+    def solve(self, sets: Iterable[Choice], at_least: int, clock: Clock) -> Cover:
+        """The best cover found in time. Each set must hold at least one agent.
+
+        No cover costs less than `at_least`, so one at that cost needs no proof.
+        """
         chosen, rest = reduced(sets, self.cost)
         lower = sum(self.cost[agent] for agent in chosen)
         parts = sorted(independent_parts(rest), key=len)
         for part in parts:
-            cover = self._solved.get(part) or self._solve_part(part, clock)
+            floor = at_least - sum(self.cost[a] for a in chosen) if part is parts[-1] else 0
+            cover = self._solved.get(part) or self._solve_part(part, floor, clock)
             chosen |= cover.choice
             lower += cover.lower
-        return Cover(frozenset(chosen), lower)
+        return Cover(frozenset(chosen), max(lower, at_least))
 
-    def _solve_part(self, sets: Sets, clock: Clock) -> Cover:
+    def _solve_part(self, sets: Sets, floor: int, clock: Clock) -> Cover:
         cost = self.cost
         best = trimmed(greedy_cover(sets, cost), sets, cost)
-        lower = _packing_bound(sorted(sets, key=len), cost)
+        lower = max(floor, _packing_bound(sorted(sets, key=len), cost))
         agents = sorted(frozenset().union(*sets))
         small = len(agents) <= ORDERED_TIES
         if not small and clock.left:

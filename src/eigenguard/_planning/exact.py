@@ -16,6 +16,7 @@ from .coverage import CoverageModel
 from .greedy import Greedy
 from .outcome import Outcome
 from .prices import Choice, Prices, money
+from .rank_floor import rank_floor
 
 
 class ExactPlanner:
@@ -27,6 +28,8 @@ class ExactPlanner:
         self._keeps_ties = len(self.everyone) <= ORDERED_TIES
         self.solver = CoverSolver(prices.extra)
         self.known: set[AttackSet] = set()
+        self._floors: dict[float, int] = {}
+        """By index: the least that it costs to meet the known attacks below it."""
         self.top, self.top_bound = math.inf, math.inf
         """Bounds on the index with every agent secure that can be."""
         if Hidden(pattern, pattern.trusting(prices.secure(self.everyone))):
@@ -79,7 +82,7 @@ class ExactPlanner:
 
     def _improve(self, index: float, best: Choice, clock: Clock) -> Iterator[Outcome]:
         """Ever closer bounds on the cost of an index, starting from a `best` that reaches it."""
-        prices, lower = self.prices, 0
+        prices, lower = self.prices, self._cover_floor(index)
         choice: Choice = frozenset()
 
         def so_far() -> Outcome:
@@ -97,13 +100,17 @@ class ExactPlanner:
                 while (haul := self._survivors(choice, index, clock)).attacks:
                     # Full protection has a greedy fallback, so its first repair can wait.
                     if choice or index < math.inf:
-                        best = min(best, self._repaired(choice, haul, clock), key=prices.order)
+                        if index == math.inf and lower < self._rank_floor:
+                            lower = self._rank_floor
+                            best = min(best, self._completed(choice), key=prices.order)
+                        if prices.spent(best) > lower or self._keeps_ties:
+                            best = min(best, self._repaired(choice, haul, clock), key=prices.order)
                         if prices.spent(best) <= lower and not self._keeps_ties:
                             break
                         yield so_far()
                         clock.check()
-                    cover = self.solver.solve(self._sets(self.known, index), clock)
-                    choice, lower = cover.choice, max(lower, cover.lower)
+                    choice = self._cover_known(index, clock)
+                    lower = max(lower, self._cover_floor(index))
                     yield so_far()
                 else:
                     best = min(best, choice, key=prices.order)
@@ -111,6 +118,15 @@ class ExactPlanner:
                 if self.top == math.inf and best == self.everyone:
                     best = self._completed(choice)
         yield so_far()
+
+    def _cover_known(self, index: float, clock: Clock) -> Choice:
+        cover = self.solver.solve(self._sets(self.known, index), self._cover_floor(index), clock)
+        self._floors[index] = cover.lower
+        return cover.choice
+
+    def _cover_floor(self, index: float) -> int:
+        """More attacks and a higher index only add sets to meet, so earlier bounds still hold."""
+        return max((floor for i, floor in self._floors.items() if i <= index), default=0)
 
     def _search(self, choice: Choice) -> AttackSearch:
         return AttackSearch(self.pattern, self.pattern.trusting(self.prices.secure(choice)))
@@ -138,10 +154,14 @@ class ExactPlanner:
         return choice
 
     def _completed(self, choice: Choice) -> Choice:
-        """Full protection with no search, for when the time is up."""
+        """Full protection with no search: greedily, from nothing or from `choice`."""
         greedy = Greedy(self.pattern, self.prices)
         seeds = {(), tuple(sorted(choice))}
         return min((greedy.complete(seed, math.inf)[0] for seed in seeds), key=self.prices.order)
+
+    @cached_property
+    def _rank_floor(self) -> int:
+        return rank_floor(self.pattern, self.prices)
 
     @cached_property
     def _cheapest_basis(self) -> Choice | None:

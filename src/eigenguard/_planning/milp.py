@@ -52,6 +52,7 @@ def solve_milp(
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("mip_rel_gap", 0.0)
+    highs.setOptionValue("objective_target", (lower + common / 2) / unit)
     highs.setOptionValue("time_limit", clock.left)
     highs.passModel(model)
     highs.cbMipInterrupt.subscribe(watch)
@@ -63,7 +64,7 @@ def solve_milp(
     if total > ceiling or any(found.isdisjoint(members) for members in sets):
         found, total = start, ceiling
     bound = highs.getInfo().mip_dual_bound
-    if not math.isfinite(bound):
+    if total <= lower or not math.isfinite(bound):
         return found, lower
     # Costs with more digits than the resolution are optimal to that resolution, unless an agent
     # costs less than it: HiGHS could not have weighed that one at all.
