@@ -74,3 +74,20 @@ def test_missing_data_never_raise_an_alarm(seed, kind, share):
         assert not reading.verdict.contradicted
     steady = designed.estimator.filter().thresholds(10**6, running.state)
     assert np.nanmax(reading.thresholds / steady) < 3
+
+
+def test_a_run_claims_only_the_sensitivity_that_it_reached():
+    early, late = (eg.simulate(five_vehicles(steps=steps)).detection for steps in (5, 3000))
+    steady = eg.certify(five_vehicles()).smallest_attack_caught["v2"]
+    assert early.smallest_attack_caught["v2"][0] > 10 * steady[0]
+    np.testing.assert_allclose(late.smallest_attack_caught["v2"], steady, rtol=1e-3)
+
+
+def test_a_large_state_does_not_hide_attacks_on_the_others():
+    start, noise = [1.7e9, 0], {"process": 1e-3, "measurement": 0.1}
+    agents = [{"name": name, "C": [[1, 1], [0, 1]]} for name in "ab"]
+    document = {"A": np.diag([1, 0.9]), "x0": start, "estimate0": start, "noise": noise}
+    scenario = eg.from_dict({**document, "agents": agents, "links": [["a", "b"]], "secure": ["a"]})
+    size = eg.certify(scenario).smallest_attack_caught["b"][1]
+    found = eg.simulate(scenario.replace(attacks=[eg.Attack(["b"], "bias", size=(0, 1.1 * size))]))
+    assert found.flagged == {"b": 1}

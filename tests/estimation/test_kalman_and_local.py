@@ -143,3 +143,22 @@ def test_one_anchor_is_reached_however_far():
     result = eg.simulate(chain(14, 99))
     assert result.traffic.rounds_per_step == 13
     assert result.estimation_error.tail_max < 0.5
+
+
+def test_a_hub_that_every_sensor_reads_is_not_taken_in_whole():
+    def star(size):
+        spokes = [
+            {"name": f"n{i}", "A": 1, "C": {f"n{i}": [[1], [1]], "hub": [[0], [-1]]}}
+            for i in range(size)
+        ]
+        names = [spoke["name"] for spoke in spokes]
+        return eg.from_dict(
+            {
+                "agents": [{"name": "hub", "A": 1}, *spokes],
+                "noise": {"process": 0.1, "measurement": 0.1},
+                "links": [["hub", name] for name in names],
+                "secure": names,
+            }
+        )
+
+    assert largest_share(star(70))[0] == largest_share(star(140))[0] < 20

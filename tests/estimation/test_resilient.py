@@ -169,3 +169,22 @@ def test_work_per_agent_does_not_grow():
         return states, designed.bytes_sent.max()
 
     assert largest(13) == largest(26)
+
+
+def test_a_row_that_reads_nothing_is_checked_too():
+    agents = [{"name": name, "C": [[1], [0]]} for name in "abc"]
+    noise = {"process": 0.1, "measurement": 0.1}
+    links = [["a", "b"], ["b", "c"]]
+    scenario = eg.from_dict(
+        {"A": 1, "agents": agents, "noise": noise, "links": links, "secure": []}
+    )
+    size = eg.certify(scenario).smallest_attack_caught["b"][1]
+    attack = eg.Attack(["b"], "bias", start=5, size=(0, 1.01 * size))
+    assert eg.simulate(with_run(scenario, steps=9).replace(attacks=[attack])).flagged == {"b": 5}
+
+
+def test_a_bound_that_would_explode_is_refused_or_the_choice_is_lowered():
+    with pytest.raises(eg.InputError, match=r"cases.*tolerate: 2"):
+        eg.certify(many_gauges(12, kind="resilient", tolerate=3))
+    chosen = design(many_gauges(12)).estimator
+    assert (chosen.corrects, chosen.notes[0][:22]) == (2, "It corrects 2 and not ")

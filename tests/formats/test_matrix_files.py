@@ -1,5 +1,4 @@
 import struct
-import sys
 import zipfile
 import zlib
 from pathlib import Path
@@ -156,13 +155,6 @@ def test_an_ss_object_gets_the_line_that_saves_its_matrices(tmp_path):
             load(tmp_path / name)
         with refused("dssdata(sys); save("):
             read(tmp_path / name, key="sys.A")
-
-
-def test_v73_without_h5py(tmp_path, monkeypatch):
-    save_v73(tmp_path / "p.mat", {"A": A})
-    monkeypatch.setitem(sys.modules, "h5py", None)
-    with refused("pip install h5py"):
-        read(tmp_path / "p.mat")
 
 
 def test_v73_links_to_other_files_are_not_followed(tmp_path):

@@ -121,3 +121,32 @@ def test_the_resilient_estimator_follows_a_log_with_a_gap(tmp_path):
     found = detect(tmp_path, rows[:50] + rows[60:], nine_vehicles())
     assert found.flagged == {"v5": 60}
     assert np.abs(np.diff(found.trajectories.estimates[:, ::3]) + 50).max() < 3
+
+
+def two_gauges(secure, **plant):
+    return eg.from_dict({**plant, "links": [["y1", "y2"]], "secure": secure})
+
+
+@pytest.mark.parametrize("secure", [[], ["y1"]])
+@pytest.mark.parametrize("first", ["", 3])
+def test_a_log_may_start_in_a_state_that_no_earlier_one_leads_to(tmp_path, secure, first):
+    noise = {"process": 0.01, "measurement": 0.1}
+    delay = two_gauges(secure, A=[[0, 1], [0, 0]], C=[[1, 0], [1, 0]], noise=noise)
+    rows = [{"step": k, "y1.y1": y, "y2.y1": y} for k, y in enumerate([first, 5, 0, 0, 0])]
+    found = detect(tmp_path, rows, delay).detection
+    assert (found.alarm, found.contradicted) == (None, {})
+
+
+@pytest.mark.parametrize("secure", [[], ["y1"]])
+@pytest.mark.parametrize("noise", [{"process": 1e-3}, {"process": 1e-6, "measurement": 1e-6}, {}])
+@pytest.mark.parametrize("jump", [10, 1e8])
+def test_an_unrecorded_input_may_be_of_any_size(tmp_path, secure, noise, jump):
+    integrator = two_gauges(secure, A=1, B=1, C=[[1], [1]], noise=noise)
+    levels = [1e7] * 20 + [1e7 + jump] * 20
+    rows = [
+        {"step": k, "y1.y1": y, "y2.y1": y, "y1.u1": "" if k == 19 else 0}
+        for k, y in enumerate(levels)
+    ]
+    found = detect(tmp_path, rows, integrator)
+    assert (found.detection.alarm, found.detection.contradicted) == (None, {})
+    assert found.final_estimate["y1"] == pytest.approx(levels[-1], abs=1e-3)

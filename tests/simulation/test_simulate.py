@@ -157,3 +157,11 @@ def test_python_control_runs_the_exported_loop_to_the_same_result(kind):
 def test_a_nonlinear_loop_is_not_exported():
     with pytest.raises(eg.InputError, match="not linear"):
         eg.closed_loop(five_vehicles("resilient"))
+
+
+@pytest.mark.parametrize("kind", ["kalman", "consensus"])
+def test_a_runaway_is_no_attack(kind):
+    noise = {"process": 0.1, "measurement": 0.1}
+    document = {"A": 1.3, "C": [[1], [1]], "noise": noise, "links": [["y1", "y2"]]}
+    result = eg.simulate(eg.from_dict({**document, "secure": ["y1"], "estimator": kind}))
+    assert (result.diverged, result.detection.alarm, result.flagged) == (True, None, {})

@@ -14,7 +14,7 @@ from .._output import printable
 from . import options
 from .estimation import written_to
 from .loading import Overrides, opened
-from .terminal import progress_shown, show, tell
+from .terminal import answer, progress_shown, show, tell
 
 _ABANDONED = 1
 
@@ -67,7 +67,7 @@ def launch(
         run = _runtime.launch(
             scenario, out=out, realtime=realtime, timeout=timeout, progress=progress
         )
-    show(run, as_json, scenario.warnings, written_to(out))
+    answer(run, scenario, as_json, written_to(out))
 
 
 def deploy(
@@ -103,7 +103,7 @@ def deploy(
         deployment = _runtime.deploy(
             scenario, out, addresses=addresses, plant=plant, port=port, progress=progress
         )
-    show(deployment, as_json, scenario.warnings)
+    answer(deployment, scenario, as_json)
 
 
 def agent(

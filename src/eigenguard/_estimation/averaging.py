@@ -92,7 +92,7 @@ class AveragingFilter(Filter):
 
     def thresholds(self, step: int | Ints, state: Floats) -> Floats:
         sizes = np.abs(state).reshape(self._count, -1, *state.shape[1:]).max(axis=1)
-        room = by_row(self._row_size, state) * spare(sizes)[self._rows.owner]
+        room = by_row(self._row_size, state) * spare(sizes, self._design.settling)[self._rows.owner]
         return level_at(self._envelope, step) + room
 
     @property

@@ -80,6 +80,8 @@ class BankFilter(Filter):
         self._believed = [bank.views[0] for bank in banks]
         self._standing = QUIET
         self._read_from_believed()
+        self._blank_rows = np.flatnonzero(~np.isin(own, stack.rows))
+        """For a suspicious bank, those that read no state and so are in no observer."""
 
     def _read_from_believed(self) -> None:
         readouts, checks, targets, envelopes = [], [], [], []
@@ -145,12 +147,17 @@ class BankFilter(Filter):
                 self._refute(misfits)
             thresholds = self.thresholds(stack.steps, stack.state)
             residuals = y[self._own] - self.predictions(stack.state) + 0 * self._noise
-        verdict = self._standing
         if self.linear:
             verdict = exceeding(residuals, thresholds, self._sensor_of_row)
             if misfits:
                 sensors = {s for position in misfits for s in stack.observers[position].sensors}
                 verdict = replace(verdict, contradicted=tuple(sorted(sensors)))
+        else:
+            blank = self._blank_rows
+            caught = exceeding(residuals[blank], thresholds[blank], self._sensor_of_row[blank])
+            if caught.alarm:
+                self._raise_alarm(set(caught.accused), overrun=False)
+            verdict = self._standing
         return Reading(self.estimates(stack.state), residuals, thresholds, verdict, stack.health)
 
     def _refute(self, misfits: set[int]) -> None:
@@ -158,7 +165,7 @@ class BankFilter(Filter):
         for position in misfits:
             self._stack.retire(position)
         refuted = {self._stack.observers[position] for position in misfits}
-        accused, overrun = set(self._standing.accused), self._standing.overrun
+        accused, overrun = set[int](), False
         for number, bank in enumerate(self._banks):
             if refuted.isdisjoint(bank.observers):
                 continue
@@ -167,8 +174,13 @@ class BankFilter(Filter):
                 accused |= set.intersection(*(set(view.excluded) for view in standing))
             else:
                 overrun = True
-        self._standing = Verdict(tuple(sorted(accused)), alarm=True, overrun=overrun)
+        self._raise_alarm(accused, overrun=overrun)
         self._read_from_believed()
+
+    def _raise_alarm(self, accused: set[int], *, overrun: bool) -> None:
+        so_far = self._standing
+        everyone = tuple(sorted(accused.union(so_far.accused)))
+        self._standing = Verdict(everyone, alarm=True, overrun=overrun or so_far.overrun)
 
     def _standing_views(self, bank: Bank) -> list[View]:
         """A failed view proves an attacker outside its excluded set, and so refutes its subsets."""

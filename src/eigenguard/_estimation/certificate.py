@@ -93,7 +93,7 @@ class Certificate(Result):
     error_bound_without_alarm: Mapping[str, float] | None
     """For `resilient`: with up to `detects` agents attacked, for as long as no alarm is raised."""
     smallest_attack_caught: Mapping[str, Floats]
-    """By normal agent and sensor row: any attack beyond this size gets the agent flagged."""
+    """By normal agent and sensor row: in steady state, any larger attack gets the agent flagged."""
     collision: Spacing | None
     remedies: tuple[str, ...]
     """What would make an unstable design stable."""

@@ -15,6 +15,7 @@ from .certificate import Certificate, Spacing, TheoremVerdict
 from .consensus import Consensus, rounds_to_agree
 from .control import Controllers
 from .design import Design, design
+from .detection import sure_to_be_caught
 from .guarantees import (
     Bounds,
     NoiseResponse,
@@ -23,7 +24,7 @@ from .guarantees import (
     control_radii,
     proposition_3,
 )
-from .impulse import STABLE_BELOW
+from .impulse import KNOTS, STABLE_BELOW
 from .resilient import Resilient
 from .resilient_bounds import corrected_bounds, unalarmed_bounds
 
@@ -44,7 +45,7 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
     controlled = np.array([controller.B.size > 0 for controller in design.controllers])
     theorem = _theorem(design, radii)
     errors = control = Bounds.everywhere(plant, np.inf)
-    reached, unalarmed, caught = {}, None, design.smallest_attack_caught
+    reached, unalarmed, caught = {}, None, _caught_when_steady(design)
     corrects = detects = 0.0 if estimator.kind == "saturation" else math.inf
 
     progress("Bounding the errors", None)
@@ -94,6 +95,12 @@ def _by_agent(plant: Plant, values: Floats) -> dict[str, float]:
     return {
         plant.names[agent]: float(values[agent]) for agent in np.flatnonzero(plant.states.sizes)
     }
+
+
+def _caught_when_steady(design: Design) -> dict[str, Floats]:
+    running = design.estimator.filter()
+    steady = running.thresholds(int(KNOTS[-1]), np.zeros_like(running.state))
+    return sure_to_be_caught(design.scenario.plant, steady)
 
 
 def _under_attack(

@@ -18,7 +18,6 @@ from .._security import is_observable, security_index
 from .consensus import design_consensus
 from .control import Controller, design_controllers
 from .estimator import Estimator
-from .impulse import KNOTS
 from .kalman import design_kalman
 from .local import design_local
 from .node import AgentDesign
@@ -45,16 +44,6 @@ class Design:
     @cached_property
     def bytes_sent(self) -> Floats:
         return self.estimator.bytes_sent()
-
-    @cached_property
-    def smallest_attack_caught(self) -> dict[str, Floats]:
-        """Twice the steady threshold: noise can hide as much of an attack as it can fake."""
-        plant, running = self.scenario.plant, self.estimator.filter()
-        if not running.linear:
-            return {}
-        steady = running.thresholds(int(KNOTS[-1]), np.zeros_like(running.state))
-        sizes = plant.by_agent(plant.outputs, 2 * steady)
-        return {name: size for name, size in sizes.items() if not np.isnan(size[0])}
 
     def facing(self, attacks: Sequence[Attack], simulation: SimulationSettings) -> Design:
         """This design for another run. It depends on neither, so what is worked out is kept."""
@@ -102,7 +91,7 @@ def design_estimator(scenario: Scenario, progress: Progress) -> Design:
     kind, reason = _choice(scenario, protected)
     if not (protected or is_observable(sensed, np.arange(len(scenario.plant)))):
         raise InputError(
-            "the plant is unobservable even with every sensor, so no estimator can follow it",
+            "the plant is unobservable even with every sensor, which no estimator here allows",
             field="agents",
             remedy="Add sensors for the modes that `eigenguard index` names",
         )

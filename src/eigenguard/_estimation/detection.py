@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import listing
-from .._model import Floats, Ints
+from .._model import Floats, Ints, Plant
 from .._results import Result, counted, plain, rounded_up
 from .design import Design
 from .filter import Verdict
@@ -38,7 +38,7 @@ class Detection(Result):
     """The first step at which more agents were attacked than the estimator can name or correct."""
     reconstructed: Mapping[str, Reconstruction]
     smallest_attack_caught: Mapping[str, Floats]
-    """In steady state with no data missing. For `resilient`, the certificate has these."""
+    """At the last step: twice its thresholds. For `resilient`, the certificate has these."""
     contradicted: Mapping[str, int]
     """Secure agents whose data broke the model, the noise bounds or the assumption."""
     checked: bool
@@ -62,9 +62,10 @@ class Detection(Result):
             if self.tolerated < math.inf:
                 yield f"That assumes at most {counted(int(self.tolerated), 'attacked agent')}."
         elif self.overrun is not None:
+            most = counted(int(self.tolerated), "attacked agent") if self.tolerated else "none"
             yield (
-                f"Alarm from step {self.alarm:,}: the attack takes more agents than the "
-                f"{self.tolerated:g} tolerated. The estimator cannot tell who; its bound is void."
+                f"Alarm from step {self.alarm:,}: an attack beyond this design, which corrects "
+                f"{most}. It cannot tell who, and its bound is void."
             )
         elif self.alarm is not None:
             yield f"Alarm from step {self.alarm:,}: an attack, but the estimator cannot tell who."
@@ -83,9 +84,16 @@ class Detection(Result):
             yield f"The attack on {name}, sensor by sensor, peaked at {sizes}."
         if self.smallest_attack_caught:
             size = max(sizes.max() for sizes in self.smallest_attack_caught.values())
-            yield f"With no data missing, any attack above {rounded_up(size):g} is surely caught."
+            if size < math.inf:
+                yield f"By the last step, any attack above {rounded_up(size):g} was sure to show."
         if self.checked:
             yield f"Assumed: {self.assumption}."
+
+
+def sure_to_be_caught(plant: Plant, thresholds: Floats) -> dict[str, Floats]:
+    """Noise can hide as much of an attack as it can fake."""
+    sizes = plant.by_agent(plant.outputs, 2 * thresholds)
+    return {name: size for name, size in sizes.items() if not np.isnan(size[0])}
 
 
 class Findings:
@@ -104,7 +112,7 @@ class Findings:
         self._alarm: int | None = None
         self._overrun: int | None = None
         self._peak = np.zeros(design.scenario.plant.outputs.total)
-        self._last = np.full_like(self._peak, np.nan)
+        self._last, self._thresholds = np.full((2, len(self._peak)), np.nan)
 
     def note(self, step: int, verdict: Verdict) -> None:
         for agent in verdict.accused:
@@ -124,7 +132,15 @@ class Findings:
             [self._peak[rows], np.where(np.abs(seen) > thresholds[:, rows], seen, 0)]
         )
         self._peak[rows] = telling[np.abs(telling).argmax(axis=0), np.arange(len(rows))]
-        self._last[rows] = seen[-1]
+        self._last[rows], self._thresholds = seen[-1], thresholds[-1]
+
+    def discard_from(self, step: int) -> None:
+        """The numbers of a run that has run away mean nothing."""
+        self._accused = {agent: at for agent, at in self._accused.items() if at < step}
+        self._contradicted = {agent: at for agent, at in self._contradicted.items() if at < step}
+        self._alarm, self._overrun = (
+            at if at is not None and at < step else None for at in (self._alarm, self._overrun)
+        )
 
     def result(self) -> Detection:
         plant = self._design.scenario.plant
@@ -140,7 +156,9 @@ class Findings:
                 )
                 for agent in named
             },
-            smallest_attack_caught=self._design.smallest_attack_caught,
+            smallest_attack_caught=sure_to_be_caught(plant, self._thresholds)
+            if self._tolerated == math.inf
+            else {},
             contradicted={plant.names[a]: step for a, step in sorted(self._contradicted.items())},
             checked=self._design.estimator.detects_attacks,
             tolerated=self._tolerated,

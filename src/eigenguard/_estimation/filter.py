@@ -103,7 +103,7 @@ def by_row(values: Floats, like: Floats) -> Floats:
 
 
 def exceeding(residuals: Floats, thresholds: Floats, sensor_of_row: Ints) -> Verdict:
-    over = np.abs(residuals) > thresholds
+    over = np.abs(residuals) > np.minimum(thresholds, HUGE / 2)
     if not over.any():
         return QUIET
     return Verdict(accused=tuple(np.unique(sensor_of_row[over]).tolist()), alarm=True)

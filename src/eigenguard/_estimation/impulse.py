@@ -145,6 +145,7 @@ class _Batch:
         self.membership = np.eye(len(groups))[groups.owner]
         radius = np.abs(np.linalg.eigvals(self.F)).max(axis=1)
         self.discount: Floats = np.maximum((1 + radius) / 2, 0.6)[:, None, None]
+        self.budget = _MOST_OPERATIONS
         self.summed = self.tail = np.zeros(self.rows.shape[:2])
 
     def gramian(self, factor: Floats) -> Floats:
@@ -176,7 +177,7 @@ class _Batch:
 
     def exhausted(self, steps: int) -> bool:
         operations = steps * self.rows[0].size * (self.F.shape[1] + self.G.shape[2])
-        return bool(steps > _MOST_STEPS or operations > _MOST_OPERATIONS)
+        return bool(steps > _MOST_STEPS or operations > self.budget)
 
     def noise_responses(self, share: float = TIGHT) -> Iterator[tuple[Floats, Floats]]:
         """rows · Fᵗ G with its norm by group, until `summed` and `tail` pin down the total."""
@@ -238,6 +239,7 @@ def _attained(batch: _Batch, start_of: dict[Question, WorstCase]) -> list[WorstC
     """Pointing the noise at the error it last produced can only increase that error."""
     owner = batch.vectors.owner
     reached = np.stack([start_of[question].directions for question in batch.questions])
+    batch.budget /= 9  # a lower bound stays one if its passes stop early
     for _ in range(3):
         directions = reached * _inverse(batch.vectors.norms(reached))[:, owner]
         reached = np.zeros_like(directions)

@@ -54,6 +54,15 @@ class Observer:
         return ErrorSystem(self.keep @ self.A, drive, groups, self.initial)
 
     @cached_property
+    def radius(self) -> float:
+        return spectral_radius(self.error.F)
+
+    @property
+    def memory(self) -> float:
+        """About how many steps an error lasts."""
+        return len(self.A) + 1 / (1 - self.radius)
+
+    @cached_property
     def deviation(self) -> Floats:
         """The standard deviation of each coordinate's error."""
         deviation: Floats = np.linalg.norm(self.error_root, axis=1)
@@ -116,7 +125,7 @@ def kalman_observer(
         measurement_root=measurement_root,
         error_root=error_root,
     )
-    return observer if spectral_radius(observer.error.F) < STABLE_BELOW else None
+    return observer if observer.radius < STABLE_BELOW else None
 
 
 def corrected(prior_root: Floats, C: Floats, measurement_root: Floats) -> tuple[Floats, Floats]:
@@ -154,23 +163,22 @@ def _covariances(scenario: Scenario, model: Subsystem) -> tuple[Floats, Floats]:
     ]
     # With no process noise the best gain is zero, and an initial error would stay for ever.
     # So what is singular gets a stand-in, small beside the noise that is there.
-    strength = (model.C**2).sum(axis=1)
-    strength[strength == 0] = 1
-    referred = np.concatenate([np.diag(block) for block in measurement]) / strength
-    variances = np.concatenate([referred, *(np.diag(block) for block in process)])
-    least = variances[variances > 0].min() if variances.any() else 1.0
-    floors = np.split(1e-4 * least * strength, np.cumsum(model.row_groups)[:-1])
-    return (
-        along_diagonal([_definite(b, np.full(len(b), 1e-4 * least)) for b in process]),
-        along_diagonal([_definite(b, floor) for b, floor in zip(measurement, floors, strict=True)]),
-    )
+    Q, R = (np.concatenate([np.diag(b) for b in blocks]) for blocks in (process, measurement))
+    weights, variances = model.C**2, np.concatenate([Q, R])
+    blur = R + weights @ Q  # each row's own noise, and the noise of what it reads
+    telling = (weights > 0) & (blur[:, None] > 0)
+    finest = np.divide(blur[:, None], weights, out=np.full(weights.shape, np.inf), where=telling)
+    scale = finest.min(axis=0)
+    scale[scale == np.inf] = min(scale.min(), variances.max() or 1.0)
+    row_scale = weights @ np.where(Q > 0, Q, scale)
+    row_scale[row_scale == 0] = 1
+    return _definite(process, 1e-4 * scale), _definite(measurement, 1e-4 * row_scale)
 
 
-def _definite(covariance: Floats, floor: Floats) -> Floats:
-    deviation = np.sqrt(np.diag(covariance))
-    if deviation.all():
-        correlation = covariance / np.outer(deviation, deviation)
-        if np.count_nonzero(covariance) == len(floor) or np.linalg.eigvalsh(correlation)[0] > 1e-12:
-            return covariance
-    stand_in: Floats = np.diag(np.where(deviation > 0, 1e-10 * deviation**2, floor))
-    return covariance + stand_in
+def _definite(blocks: list[Floats], floor: Floats) -> Floats:
+    covariance = along_diagonal(blocks)
+    variance = np.diag(covariance)
+    stand_in = np.where(variance > 0, 0, floor)
+    if np.count_nonzero(covariance) > np.count_nonzero(variance):  # correlated, maybe fully
+        stand_in += 1e-12 * variance
+    return covariance + np.diag(stand_in).astype(np.float64)

@@ -10,17 +10,21 @@ from __future__ import annotations
 import numpy as np
 
 from .._model import Floats
-from .impulse import enclose, spectral_radius
+from .filter import HUGE
+from .impulse import enclose
 from .observer import Observer, corrected, square_factor
 from .thresholds import spare
 
-# What is assumed of the unknown, in steady-state standard deviations of the error. The filter
-# measures these directions anew, so the later thresholds hardly depend on the two figures.
-UNKNOWN_INPUT = 1e6
-"""How far an input that nobody recorded may move the state in one step."""
+# The unknown enters as a very large ellipsoid, sized in standard deviations of the error. Nothing
+# says that it is large enough, so a bound that it still dominates counts as infinite. Measuring
+# its directions removes it, whatever its true size.
+UNKNOWN_INPUT = 1e9
+"""For the effect, in one step, of an input that nobody recorded."""
 UNKNOWN_STATE = 1e12
-"""How far the state may be from an estimate that is not trusted."""
+"""For the error of an estimate that is not trusted."""
+UNBOUNDED = 1e5
 
+_JUMP_ROUNDING = 1e-13
 _MOST_ELLIPSOIDS = 64
 _NEWEST_KEPT = 16
 
@@ -35,15 +39,14 @@ class Recovery:
         start_up = np.linalg.matrix_power(observer.error.F, step) @ observer.initial
         known = [observer.reachable, start_up, *([] if left_over is None else [left_over])]
         self._ellipsoids = np.vstack([self._padded(ellipsoid) for ellipsoid in known])
-        # Each takeover adds `reachable` anew, so they must be further apart than its memory.
-        self._patience = 1 / (1 - spectral_radius(observer.error.F))
         self._complete_steps = 0
         self.lost = False
 
     @property
     def over(self) -> bool:
         """Data have been complete for a while, and the fixed gain would do nearly as well."""
-        if self._complete_steps < self._patience:
+        # Each takeover adds `reachable` anew, so they must be further apart than its memory.
+        if self._complete_steps < self._observer.memory:
             return False
         return bool(((self._observer.whiten @ self._root) ** 2).sum() < 2 * len(self._root))
 
@@ -53,7 +56,8 @@ class Recovery:
 
     def bound(self, rows: Floats) -> Floats:
         """On |rows · error|."""
-        return np.asarray(np.linalg.norm(rows @ self._ellipsoids, axis=2).sum(axis=0))
+        bound = np.linalg.norm(rows @ self._ellipsoids, axis=2).sum(axis=0)
+        return np.where(bound > UNBOUNDED * np.abs(rows) @ self._observer.deviation, np.inf, bound)
 
     def enclosure(self) -> Floats:
         """One ellipsoid that holds the error."""
@@ -68,7 +72,9 @@ class Recovery:
         self._complete_steps = 0 if unknown.any() or absent.any() else self._complete_steps + 1
         prior = observer.A @ z + observer.B @ np.where(unknown, guess, u)
         self._predict(observer.B[:, unknown])
-        if not self._sizes().max() < 100 * UNKNOWN_STATE:  # an unstable mode, long unmeasured
+        # A singular A would tell something of a lost state, but it need not have had a step before.
+        # And an unstable mode that goes unmeasured for long would overflow.
+        if self.lost or not self._sizes().max() < 100 * UNKNOWN_STATE:
             self.forget()
             prior = np.where(np.abs(prior) < UNKNOWN_STATE * observer.deviation, prior, 0)
         estimate, fits = (prior, True) if absent.all() else self._correct(prior, y)
@@ -100,6 +106,9 @@ class Recovery:
         fresh = self._padded(self._one_ball(gain * noise, observer.row_groups))
         before = self._ellipsoids
         self._ellipsoids = np.vstack([before - gain @ (C @ before), fresh])
+        if (jump := np.linalg.norm(observer.whiten @ gain @ innovation)) > UNBOUNDED:
+            rounding = self._padded(observer.error_root * _JUMP_ROUNDING * jump)
+            self._ellipsoids = np.vstack([self._ellipsoids, rounding])
         # After a long gap any reading fits the prediction; the sensors must still agree.
         residual = np.where(present, y - C @ estimate, 0)
         if not self._fits(residual, self.bound(C) + noise, np.abs(estimate) + np.abs(prior)):
@@ -110,8 +119,9 @@ class Recovery:
 
     def _fits(self, residual: Floats, bound: Floats, z: Floats) -> bool:
         deviation = self._observer.deviation
-        room = np.abs(self._observer.C) @ deviation * spare(np.abs(z / deviation).max())
-        return bool((np.abs(residual) <= bound + room).all())
+        room = spare(np.abs(z / deviation).max(), self._observer.memory)
+        limit = bound + np.abs(self._observer.C) @ deviation * room
+        return bool((np.abs(residual) <= np.minimum(limit, HUGE / 2)).all())
 
     def _compress(self) -> None:
         """Merge older ellipsoids in pairs. Only those of like size: a large one swells a small."""

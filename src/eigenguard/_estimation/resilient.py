@@ -8,7 +8,7 @@ the truth, because enough of its sensors are honest. See `resilient_bounds` for 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from math import comb
@@ -22,6 +22,8 @@ from .workshop import Sight, Workshop
 
 MOST_VIEWS = 500
 """For one agent; fewer where each has many states."""
+MOST_CASES = 4000
+"""In one agent's bound."""
 _MOST_MATRIX_ENTRIES = 1_500_000
 
 
@@ -44,6 +46,11 @@ class Neighbourhood:
             comb(len(self.suspects), size) for size in range(min(most, len(self.suspects)) + 1)
         )
 
+    def cases(self, most: int) -> int:
+        """Pairs of a view and a set of attackers among the sensors that it uses."""
+        left = [len(self.suspects) - size for size in range(min(most, len(self.suspects)) + 1)]
+        return sum(comb(len(self.suspects), rest) * comb(rest, min(most, rest)) for rest in left)
+
     @property
     def most_views(self) -> int:
         return max(1, min(MOST_VIEWS, _MOST_MATRIX_ENTRIES // max(self.states, 1) ** 2))
@@ -59,7 +66,6 @@ class Resilient(BankEstimator):
     detects: int
     workshop: Workshop
     neighbourhoods: tuple[Neighbourhood, ...]
-    sights: tuple[Mapping[tuple[int, ...], Sight], ...]
 
 
 def design_resilient(
@@ -69,16 +75,16 @@ def design_resilient(
     everyone = range(len(scenario.plant))
     normal = set(everyone) - set(secure)
     detects = int(min(index - 1, len(normal)))
-    corrects = _tolerated(scenario, index)
+    corrects = allowed = _tolerated(scenario, index)
     workshop = Workshop(scenario, usable=everyone, checked=normal)
     notes: tuple[str, ...] = ()
     neighbourhoods = []
     for agent in everyone:
         progress("Choosing neighbourhoods", agent / len(everyone))
         for around in _candidates(workshop, agent, normal):
-            if around.count(corrects) > around.most_views:
-                corrects, note = _affordable(scenario, agent, around, corrects)
-                notes = (note,)
+            if (fewer := _affordable(scenario, agent, around, corrects)) < corrects:
+                notes = (f"It corrects {fewer} and not {allowed}, which would cost too much.",)
+                corrects = fewer
             if around.closed or _survives(workshop, agent, around, detects):
                 neighbourhoods.append(around)
                 break
@@ -95,7 +101,7 @@ def design_resilient(
             sights[agent][excluded] = sight
     progress("Deriving thresholds", None)
     banks = workshop.banks(sights, suspicious=True)
-    details = workshop, tuple(neighbourhoods), tuple(sights)
+    details = workshop, tuple(neighbourhoods)
     return Resilient(scenario, "resilient", notes, banks, corrects, detects, *details)
 
 
@@ -122,19 +128,25 @@ def _candidates(workshop: Workshop, agent: int, normal: set[int]) -> Iterator[Ne
         yield Neighbourhood(rows, suspects, workshop.size(rows), closed)
 
 
-def _affordable(
-    scenario: Scenario, agent: int, around: Neighbourhood, asked: int
-) -> tuple[int, str]:
-    """Correct fewer and say so, but only if the user left the choice of estimator to us."""
-    fewer = max(n for n in range(asked) if around.count(n) <= around.most_views)
-    cost = (
-        f"correcting {counted(asked, 'attacked agent')} takes {around.count(asked):,} observers of "
-        f"{counted(around.states, 'state')} at {scenario.plant.names[agent]!r}, and the limit is "
-        f"{around.most_views}"
-    )
-    if scenario.estimator.kind is not None:
-        raise InputError(cost, field="estimator.tolerate", remedy=f"Set `tolerate: {fewer}`")
-    return fewer, f"It corrects only {fewer}: {cost}."
+def _affordable(scenario: Scenario, agent: int, around: Neighbourhood, asked: int) -> int:
+    """If the choice of estimator was left to us, correct as many as can be run and certified."""
+
+    def runnable(most: int) -> bool:
+        return around.count(most) <= around.most_views
+
+    if scenario.estimator.kind is None:
+        return next(
+            n for n in range(asked, -1, -1) if runnable(n) and around.cases(n) <= MOST_CASES
+        )
+    if not runnable(asked):
+        raise InputError(
+            f"correcting {counted(asked, 'attacked agent')} takes {around.count(asked):,} "
+            f"observers of {counted(around.states, 'state')} at {scenario.plant.names[agent]!r}, "
+            f"and the limit is {around.most_views}",
+            field="estimator.tolerate",
+            remedy=f"Set `tolerate: {max(filter(runnable, range(min(asked, MOST_VIEWS))))}`",
+        )
+    return asked
 
 
 def _survives(workshop: Workshop, agent: int, around: Neighbourhood, losses: int) -> bool:
@@ -145,16 +157,14 @@ def _survives(workshop: Workshop, agent: int, around: Neighbourhood, losses: int
     """
 
     def sees(lost: frozenset[int]) -> bool:
-        return (
-            workshop.sight(agent, workshop.sensing.without(around.rows, lost), observable=False)
-            is not None
-        )
+        rows = workshop.sensing.without(around.rows, lost)
+        return workshop.sight(agent, rows, observable=False) is not None
 
     waiting, tried = [frozenset[int]()], 0
     queued = set(waiting)
     while waiting:
         lost, tried = waiting.pop(), tried + 1
-        if tried > MOST_VIEWS or around.sight(workshop, agent, tuple(lost)) is None:
+        if tried > MOST_VIEWS or not sees(lost):
             return False
         if len(lost) == losses:
             continue

@@ -14,15 +14,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import combinations
 from math import comb
 
 import numpy as np
 
+from .._errors import InputError
 from .._model import Floats
 from .._results import Progress
 from .impulse import ROUGH, ErrorSystem, Question, worst_cases
-from .resilient import MOST_VIEWS, Resilient
+from .resilient import MOST_CASES, MOST_VIEWS, Resilient
 from .workshop import Piece, Sight
 
 
@@ -43,10 +45,20 @@ class AgentBounds:
 
 def corrected_bounds(estimator: Resilient, progress: Progress) -> list[AgentBounds]:
     """With at most `corrects` attackers, whichever view the agent believes."""
+    for agent, around in enumerate(estimator.neighbourhoods):
+        if around.cases(estimator.corrects) > MOST_CASES:
+            fewer = max(n for n in range(estimator.corrects) if around.cases(n) <= MOST_CASES)
+            raise InputError(
+                f"the bound of {estimator.scenario.plant.names[agent]!r} takes "
+                f"{around.cases(estimator.corrects):,} cases, and the limit is {MOST_CASES:,}",
+                field="estimator.tolerate",
+                remedy=f"Set `tolerate: {fewer}` to certify it",
+            )
     bounds = []
-    for agent, sights in enumerate(estimator.sights):
-        progress("Bounding the error under attack", agent / len(estimator.sights))
-        bounds.append(_worst(estimator, agent, list(sights), estimator.corrects))
+    for agent, around in enumerate(estimator.neighbourhoods):
+        progress("Bounding the error under attack", agent / len(estimator.banks))
+        views = list(around.subsets(estimator.corrects))
+        bounds.append(_worst(estimator, agent, views, estimator.corrects))
     return bounds
 
 
@@ -56,8 +68,8 @@ def unalarmed_bounds(estimator: Resilient, progress: Progress) -> list[AgentBoun
     if any(comb(size, min(size, estimator.detects)) > MOST_VIEWS for size in sizes):
         return None
     bounds = []
-    for agent in range(len(estimator.sights)):
-        progress("Bounding the error without an alarm", agent / len(estimator.sights))
+    for agent in range(len(estimator.banks)):
+        progress("Bounding the error without an alarm", agent / len(estimator.banks))
         bounds.append(_worst(estimator, agent, [()], estimator.detects))
     return bounds
 
@@ -69,32 +81,28 @@ def _worst(
     size = int(estimator.scenario.plant.states.sizes[agent])
     rows = len(estimator.workshop.own_rows(agent))
     limits = {o: envelope[-1] for o, envelope in zip(bank.observers, bank.innovations, strict=True)}
-    worst = AgentBounds(np.zeros(size), 0.0, np.zeros(rows))
-    cases: list[tuple[list[Question], Floats | None]] = []
+    without = cache(partial(around.sight, estimator.workshop, agent))
+    worst = AgentBounds(np.zeros(size), 0.0, np.full(rows, 2 * bank.measurement_bound))
     for excluded in views:
-        believed = estimator.sights[agent][excluded]
-        thresholds = {p: limits[estimator.workshop.observer_of(p)] for p in believed}
+        thresholds = {p: limits[estimator.workshop.observer_of(p)] for p in without(excluded) or ()}
+        hidden = _residual_limit(estimator, agent, thresholds)[:rows] + bank.measurement_bound
         trusted = [suspect for suspect in around.suspects if suspect not in excluded]
+        cases = []
         for attacked in combinations(trusted, min(attackers, len(trusted))):
-            honest = around.sight(estimator.workshop, agent, excluded + attacked)
-            if honest is None:
-                return AgentBounds(np.full(size, np.inf), np.inf, np.full(rows, np.inf))
-            hidden = _residual_limit(estimator, agent, thresholds) if agent in attacked else None
-            cases.append(
-                (list(_questions(estimator, honest, thresholds, agent in attacked)), hidden)
-            )
-    answers = iter(
-        worst_cases([question for questions, _ in cases for question in questions], ROUGH)
-    )
-    for questions, hidden in cases:
-        outputs = np.zeros(rows)
-        for question, answer in zip(questions, answers, strict=False):
-            if hidden is not None:
-                outputs += answer.rows[len(answer.rows) - rows :]
-            if question.vectors:
-                worst |= AgentBounds(answer.rows[:size], float(answer.norms[0]), np.zeros(rows))
-        if hidden is not None:
-            worst |= AgentBounds(np.zeros(size), 0.0, outputs + hidden + bank.measurement_bound)
+            if size or agent in attacked:
+                if (honest := without(tuple(sorted(excluded + attacked)))) is None:
+                    return AgentBounds(np.full(size, np.inf), np.inf, np.full(rows, np.inf))
+                own = agent in attacked
+                cases.append((own, list(_questions(estimator, honest, thresholds, own))))
+        answers = iter(worst_cases([q for _, questions in cases for q in questions], ROUGH))
+        for own, questions in cases:
+            attack = own * hidden
+            for question, answer in zip(questions, answers, strict=False):
+                if own:
+                    attack += answer.rows[len(answer.rows) - rows :]
+                if question.vectors:
+                    worst |= AgentBounds(answer.rows[:size], float(answer.norms[0]), attack)
+            worst |= AgentBounds(np.zeros(size), 0.0, attack)
     return worst
 
 

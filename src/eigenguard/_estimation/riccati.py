@@ -16,9 +16,10 @@ def lqr(A: Floats, B: Floats, Q: Floats, input_cost: float = 1) -> Floats | None
     cost = stabilising_riccati(A, B, Q / input_cost)
     if cost is None:
         return None
-    weight = np.eye(B.shape[1]) + B.T @ cost @ B
-    gain = np.asarray(np.linalg.solve(weight, B.T @ cost @ A), dtype=np.float64)
-    return gain if spectral_radius(A - B @ gain) < STABLE_BELOW else None
+    with np.errstate(over="ignore", invalid="ignore"):
+        weight = np.eye(B.shape[1]) + B.T @ cost @ B
+        gain = np.asarray(np.linalg.solve(weight, B.T @ cost @ A), dtype=np.float64)
+        return gain if spectral_radius(A - B @ gain) < STABLE_BELOW else None
 
 
 def stabilising_riccati(A: Floats, B: Floats, Q: Floats) -> Floats | None:

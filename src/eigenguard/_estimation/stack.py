@@ -39,6 +39,7 @@ class ObserverStack:
         self._gain = block_diagonal([o.gain for o in observers])
         self._envelope = side_by_side(list(innovation_envelopes.values()))
         self.deviation = np.concatenate([[], *(o.deviation for o in observers)])
+        self._memory = np.array([o.memory for o in observers])
         self._row_deviation = times(abs(self._C), self.deviation)
 
         self.state = np.concatenate([[], *(o.start for o in observers)])
@@ -63,7 +64,8 @@ class ObserverStack:
         """Each observer's allowance for rounding, in standard deviations."""
         sizes = np.abs(state) / by_row(self.deviation, state)
         starts = self._state_runs.offsets[:-1]
-        return spare(np.maximum.reduceat(sizes, starts) if len(state) else sizes)
+        largest = np.maximum.reduceat(sizes, starts) if len(state) else sizes
+        return spare(largest, by_row(self._memory, state))
 
     def left_over(self, rows: Sparse) -> Floats | float:
         """What past faults can add to each row, if it reads one observer's error."""

@@ -11,8 +11,8 @@ from .impulse import KNOTS
 
 SETTLED = 1e-6
 """Every threshold has this much to spare, in standard deviations, for what a fault left behind."""
-ROUNDING = 1e-11
-"""And this share of the estimate's size, so that rounding raises no alarm when noise is zero."""
+ROUNDING = 2.0**-47
+"""What one step's rounding may add to an error, relative to the estimate's size: 32 ulps."""
 
 
 def side_by_side(envelopes: Sequence[Floats]) -> Floats:
@@ -31,5 +31,6 @@ def level_at(envelope: Floats, step: int | Ints) -> Floats:
     return level
 
 
-def spare(magnitude: Floats) -> Floats:
-    return SETTLED + ROUNDING * magnitude
+def spare(magnitude: Floats, memory: Floats | float) -> Floats:
+    """Keeps rounding from raising an alarm. It builds up over the `memory` of the filter."""
+    return SETTLED + ROUNDING * memory * magnitude

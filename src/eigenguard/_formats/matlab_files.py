@@ -5,7 +5,7 @@ from __future__ import annotations
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -33,7 +33,9 @@ def open_mat(path: Path) -> MatrixFile:
         remedy = "In Octave, save it with `save -v7 plant.mat A B C`"
         raise InputError("this is not in MATLAB's format", remedy=remedy)
     if start[512:] == _HDF5:
-        with _h5py().File(path, "r") as file:
+        import h5py
+
+        with h5py.File(path, "r") as file:
             return _collected(path, _hdf5_members(path, file, "", 0))
     return _collected(path, _classic(path, start))
 
@@ -92,17 +94,6 @@ def _classic_members(key: str, value: Any, depth: int) -> _Found:
         yield key, lambda: value
 
 
-def _h5py() -> Any:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(
-            "reading MATLAB v7.3 files needs h5py",
-            remedy="Run `pip install h5py`, or save the file in MATLAB with `-v7`",
-        ) from None
-    return h5py
-
-
 def _matlab_class(node: Any) -> str:
     name = node.attrs.get("MATLAB_class", b"")
     return name.decode() if isinstance(name, bytes) else str(name)
@@ -110,8 +101,10 @@ def _matlab_class(node: Any) -> str:
 
 def _members(group: Any) -> Iterator[tuple[str, Any]]:
     """A group's own children: links may lead out of the file."""
+    import h5py
+
     for name in group:
-        if name[0] != "#" and isinstance(group.get(name, getlink=True), _h5py().HardLink):
+        if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink):
             yield name, group[name]
 
 
@@ -131,14 +124,16 @@ def _hdf5_node(path: Path, node: Any, key: str, depth: int) -> _Found:
     elif _matlab_class(node) == "cell" and "MATLAB_empty" not in node.attrs:
         for number, reference in enumerate(_stored(node).ravel(), 1):
             yield from _hdf5_node(path, node.file[reference], f"{key}{{{number}}}", depth + 1)
-    elif isinstance(node, _h5py().Group) and "MATLAB_sparse" not in node.attrs:
+    elif isinstance(node, Mapping) and "MATLAB_sparse" not in node.attrs:
         yield from _hdf5_members(path, node, key, depth + 1)
     else:
         yield key, partial(_hdf5_matrix, path, node.name)
 
 
 def _hdf5_matrix(path: Path, location: str) -> object:
-    with _h5py().File(path, "r") as file:
+    import h5py
+
+    with h5py.File(path, "r") as file:
         node = file[location]
         if "MATLAB_sparse" in node.attrs:
             parts = {name: _stored(part) for name, part in _members(node)}

@@ -154,7 +154,8 @@ def witness_on(plant: Plant, pattern: Pattern, attacked: Sequence[int]) -> Witne
     if not len(moved):  # every entry is within its drift, and the verdict is marked fragile
         state = pattern.vectors @ _dense(pattern, direction)[0]
     # A sensor that misses a complex eigenvector misses its conjugate, and so its real part.
-    offset = (state / state[np.abs(state).argmax()]).real
+    # The odd phase keeps an entry that is a quarter turn from the largest from becoming dust.
+    offset = (state / state[np.abs(state).argmax()] * np.exp(0.5j)).real
     offset /= np.linalg.norm(offset)
     offset.flags.writeable = False
     eigenvalue = complex(modes[free])

@@ -48,6 +48,7 @@ class Recorder:
         )
         if not (sane := sizes < RUNAWAY).all():
             self._runaway = int(stretch.steps[sane.argmin()])
+            self.findings.discard_from(self._runaway)
             stretch = stretch.rows(slice(int(sane.argmin())))
         if len(stretch.steps):
             self.findings.measure(stretch.residuals, stretch.thresholds)
