@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from oracle import Oracle, subsets
 
 from eigenguard._errors import InputError
-from eigenguard._security import is_observable, security_index, tangle
+from eigenguard._security import flats, is_observable, security_index, tangle
 from eigenguard._systems import platoon
 
 seeds = st.integers(0, 10**6)
@@ -48,6 +48,20 @@ def test_the_local_search_gives_them_too(seed, disguise, secure):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tangle, "_MOST_DIRECTIONS", 0)
         assert_exact(case, case.oracle, secure)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_search_split_over_spanning_groups_misses_nothing(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    sensors = [rng.integers(-1, 2, (1 + (agent == seed), 3)) for agent in range(9)]
+    scenario, splits = scenario_of(np.eye(3), sensors), []
+    monkeypatch.setattr(tangle, "_FEW_AGENTS", 0)
+    monkeypatch.setattr(tangle.Tangle, "_cuts", None)
+    monkeypatch.setattr(flats, "_worth_splitting", lambda groups, _: not splits.append(len(groups)))
+    found, oracle = security_index(scenario, per_agent=True), Oracle.of(scenario)
+    assert max(splits) > 1
+    assert found.index == oracle.index()
+    assert list(found.per_agent.values()) == [oracle.index_of_agent(a) for a in oracle.agents]
 
 
 @pytest.mark.parametrize("seed", [205, 212, 214, 219, 224, 233])

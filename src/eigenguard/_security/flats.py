@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from .._model import Ints
@@ -11,6 +15,22 @@ from .tolerance import Margin, Numbers
 
 _ENOUGH = 64
 """When attacks are being collected, a search returns after this many."""
+
+
+@dataclass(frozen=True)
+class _Quota:
+    """How many agents of one of `count` disjoint groups an attack may take.
+
+    The quotas, each plus one, add up to more than `most`. So an attack on at most that many agents
+    keeps within the quota of some group.
+    """
+
+    group: frozenset[int]
+    place: int
+    count: int
+
+    def allows(self, attacked: set[int], most: float) -> bool:
+        return max(len(attacked), len(attacked & self.group) * self.count + self.place) <= most
 
 
 class FlatSearch:
@@ -33,20 +53,33 @@ class FlatSearch:
         self.jitter = np.fromiter(margin.jitter, complex, count).reshape(-1, len(place))
         """Fresh drift for each sum, from a window that moves with each elimination."""
 
-    def search(self, haul: Haul, clock: Clock) -> None:
-        self._enough = len(haul.attacks) + _ENOUGH
-        self._visit(self.table, set() if haul.target is None else {haul.target}, haul, clock)
-
-    def spanning_groups(self) -> int:
-        """A number of disjoint groups that each see every direction. No attack is smaller."""
-        groups, table = 0, self.table
-        for agent in np.unique(self.owner):
-            table = self._silence(table, np.flatnonzero(self.owner == agent))
+    @cached_property
+    def spanning_groups(self) -> list[frozenset[int]]:
+        """Disjoint groups that each see every direction, so that an attack takes from each."""
+        groups, group, table = [], [], self.table
+        unused = np.ones(len(self.owner), dtype=bool)
+        while len(seeing := self.owner[unused & table[0].any(1)]):
+            group.append(int(seeing[0]))
+            rows = np.flatnonzero(self.owner == seeing[0])
+            unused[rows] = False
+            table = self._silence(table, rows)
             if not table.shape[2]:
-                groups, table = groups + 1, self.table
+                groups.append(frozenset(group))
+                group, table = [], self.table
         return groups
 
-    def _visit(self, table: Numbers, attacked: set[int], haul: Haul, clock: Clock) -> bool:
+    def search(self, groups: list[frozenset[int]], haul: Haul, clock: Clock) -> None:
+        """`groups` are disjoint. A small attack takes few of one of them, which prunes early."""
+        self._enough = len(haul.attacks) + _ENOUGH
+        if not _worth_splitting(groups, haul.most):
+            groups = [frozenset()]
+        attacked = set() if haul.target is None else {haul.target}
+        for place, group in enumerate(groups):
+            self._visit(self.table, attacked, _Quota(group, place, len(groups)), haul, clock)
+
+    def _visit(
+        self, table: Numbers, attacked: set[int], quota: _Quota, haul: Haul, clock: Clock
+    ) -> bool:
         """Search below one node. False if it was met before, with fewer agents attacked."""
         clock.check()
         seeing = set(self.owner[table[0].any(1)].tolist())
@@ -54,11 +87,12 @@ class FlatSearch:
             return False
         minimal = True
         attacked = set(attacked)
-        for agent in sorted(seeing - attacked) if table.shape[2] > 1 else ():
-            if len(attacked) >= haul.limit + haul.smallest or self._has_enough(haul):
+        undecided = seeing - attacked if table.shape[2] > 1 else set()
+        for agent in sorted(undecided & quota.group) + sorted(undecided - quota.group):
+            if not quota.allows(attacked, haul.most) or self._has_enough(haul):
                 return True
             rest = self._silence(table, np.flatnonzero(self.owner == agent))
-            if rest.shape[2] and self._visit(rest, attacked, haul, clock):
+            if rest.shape[2] and self._visit(rest, attacked, quota, haul, clock):
                 minimal = False
             attacked.add(agent)
         if minimal:
@@ -90,3 +124,12 @@ class FlatSearch:
             self.margin.drop(float(np.max(value_size[zero] / drift_size[zero], initial=0)))
             table[:, zero] = 0
         return table
+
+
+def _worth_splitting(groups: list[frozenset[int]], most: float) -> bool:
+    """Whether a short search for each group has fewer nodes than one long one, for generic rows."""
+    if len(groups) < 2 or not 1 <= most < math.inf:
+        return False
+    size, most = max(map(len, groups)), int(most)
+    nodes = [math.comb(size, taken + 1) * math.comb(most - 1, taken) for taken in range(size)]
+    return len(groups) * (size + sum(nodes[: most // len(groups)])) < sum(nodes)

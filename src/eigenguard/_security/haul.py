@@ -28,11 +28,16 @@ class Haul:
     cleared: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
     """By component: agents that are in no wanted attack. Trusting more agents keeps that true."""
 
+    @property
+    def most(self) -> float:
+        """The largest attack that is wanted. Those that tie with the smallest are."""
+        return self.limit if self.smallest else self.limit - 1
+
     def offer(self, agents: Iterable[int]) -> None:
         attack = tuple(sorted(agents))
         if self.target is not None and self.target not in attack:
             return
         if self.smallest and len(attack) < self.limit:
             self.limit, self.attacks = len(attack), set()
-        if len(attack) < self.limit + self.smallest:
+        if len(attack) <= self.most:
             self.attacks.add(attack)

@@ -69,9 +69,9 @@ class Piece:
             )
             self.margin.keep(min(ratios))
         elif self._suits_arrays:
-            if len(self.readings) > _FEW_AGENTS:
-                self.floor = max(floor, self._flats.spanning_groups())
-            self._flats.search(haul, clock)
+            groups = self._flats.spanning_groups if len(self.readings) > _FEW_AGENTS else []
+            self.floor = max(floor, len(groups))
+            self._flats.search(groups, haul, clock)
         elif haul.smallest:
             self._deepen(cleared, haul, clock)
         elif min(map(len, self.readers.values())) >= haul.limit:
