@@ -145,7 +145,7 @@ class _Batch:
         self.membership = np.eye(len(groups))[groups.owner]
         radius = np.abs(np.linalg.eigvals(self.F)).max(axis=1)
         self.discount: Floats = np.maximum((1 + radius) / 2, 0.6)[:, None, None]
-        self.budget = _MOST_OPERATIONS
+        self.effort = 1.0
         self.summed = self.tail = np.zeros(self.rows.shape[:2])
 
     def gramian(self, factor: Floats) -> Floats:
@@ -177,7 +177,9 @@ class _Batch:
 
     def exhausted(self, steps: int) -> bool:
         operations = steps * self.rows[0].size * (self.F.shape[1] + self.G.shape[2])
-        return bool(steps > _MOST_STEPS or operations > self.budget)
+        return bool(
+            steps > self.effort * _MOST_STEPS or operations > self.effort * _MOST_OPERATIONS
+        )
 
     def noise_responses(self, share: float = TIGHT) -> Iterator[tuple[Floats, Floats]]:
         """rows · Fᵗ G with its norm by group, until `summed` and `tail` pin down the total."""
@@ -239,7 +241,7 @@ def _attained(batch: _Batch, start_of: dict[Question, WorstCase]) -> list[WorstC
     """Pointing the noise at the error it last produced can only increase that error."""
     owner = batch.vectors.owner
     reached = np.stack([start_of[question].directions for question in batch.questions])
-    batch.budget /= 9  # a lower bound stays one if its passes stop early
+    batch.effort = 1 / 8  # a lower bound stays one if its passes stop early
     for _ in range(3):
         directions = reached * _inverse(batch.vectors.norms(reached))[:, owner]
         reached = np.zeros_like(directions)
@@ -256,6 +258,7 @@ def _attained(batch: _Batch, start_of: dict[Question, WorstCase]) -> list[WorstC
 
 
 def _envelopes(batch: _Batch) -> list[Floats]:
+    batch.effort = 1 / 8  # every design needs these, and only very slow ones get wider for it
     for _ in batch.noise_responses(ROUGH):
         pass
     steady = batch.summed + batch.tail

@@ -124,7 +124,7 @@ def _hdf5_node(path: Path, node: Any, key: str, depth: int) -> _Found:
     elif _matlab_class(node) == "cell" and "MATLAB_empty" not in node.attrs:
         for number, reference in enumerate(_stored(node).ravel(), 1):
             yield from _hdf5_node(path, node.file[reference], f"{key}{{{number}}}", depth + 1)
-    elif isinstance(node, Mapping) and "MATLAB_sparse" not in node.attrs:
+    elif "MATLAB_sparse" not in node.attrs and isinstance(node, Mapping):  # a group
         yield from _hdf5_members(path, node, key, depth + 1)
     else:
         yield key, partial(_hdf5_matrix, path, node.name)
