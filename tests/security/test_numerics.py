@@ -101,6 +101,16 @@ def test_security_that_only_rounding_gives_is_fragile(seed, digits):
     assert found.fragile or found.index <= case.oracle.index()
 
 
+@pytest.mark.parametrize("seed", range(15))
+def test_so_is_security_that_only_single_precision_gives(seed):
+    case = random_case(seed, "rounded", blocks=3, longest_chain=2)
+    plant = case.scenario.plant
+    c = plant.C.toarray().astype(np.float32)
+    sensors = [c[plant.outputs[agent]] for agent in range(len(plant))]
+    found = security_index(scenario_of(plant.A.astype(np.float32), sensors, plant.known))
+    assert found.fragile or found.index <= case.oracle.index()
+
+
 def test_ten_thousand_close_eigenvalues_are_not():
     lags = np.exp(-0.01 / np.random.default_rng(0).uniform(0.5, 1, 10_000))
     assert np.diff(np.sort(lags)).min() < 1e-9

@@ -51,14 +51,16 @@ def checked_tolerance(tolerance: float | None) -> float:
 def written_accuracy(entries: Floats) -> float:
     """10^(2 − d) if all entries end within d digits, as in a printed matrix; else 0.
 
-    Fewer than six digits look typed, and are taken as exact.
+    Whole numbers and fewer than six digits look typed, and are taken as exact. Single precision
+    counts as seven digits.
     """
-    sizes = np.unique(np.abs(entries[np.abs(entries) > TINY]))
+    sizes = np.unique(np.abs(entries[(np.abs(entries) > TINY) & (entries % 1 != 0)]))
     mantissas = sizes / 10.0 ** np.floor(np.log10(sizes))
     for digits in range(5, 13):
         if (np.abs(np.round(mantissas, digits - 1) - mantissas) <= ROUNDING * mantissas).all():
             return 10.0 ** (2 - digits) if digits > 5 else 0.0
-    return 0.0
+    is_single = not (np.ldexp(np.frexp(sizes)[0], 24) % 1).any()
+    return 1e-5 if is_single else 0.0
 
 
 def scatter(count: int, seed: int = 0) -> Numbers:
