@@ -159,6 +159,12 @@ def test_a_frontier_with_no_time_still_holds_true_points(meters):
         assert point.index <= security_index(scenario, point.secure).index
 
 
+def test_a_search_stopped_in_its_first_pass_still_bounds_the_cost():
+    scenario = random_grid(4, 120, "pmu", chords=60)
+    hurried, best = (plan(scenario, target_index=3, time_limit=limit) for limit in (0, None))
+    assert 0 < hurried.cost_lower_bound <= best.cost <= hurried.cost
+
+
 def test_brute_force_stops_at_the_time_limit():
     found = plan(platoon(28), method="brute-force", time_limit=0.1)
     assert (found.optimal, found.index) == (False, 1)

@@ -117,6 +117,9 @@ class ExactPlanner:
             except OutOfTime:
                 if self.top == math.inf and best == self.everyone:
                     best = self._completed(choice)
+                if not lower:  # even with no time, the attacks met so far give a bound
+                    self._cover_known(index, clock)
+                    lower = self._cover_floor(index)
         yield so_far()
 
     def _cover_known(self, index: float, clock: Clock) -> Choice:
