@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 
+import eigenguard as eg
 from eigenguard._results import plain, rounded_up
 
 
@@ -18,3 +19,10 @@ def test_a_rounded_bound_is_still_a_bound(bound, shown):
 def test_plain_data_is_strict_json():
     data = plain({"a": np.array([1.5, np.inf, np.nan]), "b": (np.int64(2), -math.inf)})
     assert json.dumps(data, allow_nan=False) == '{"a": [1.5, "inf", null], "b": [2, "-inf"]}'
+
+
+def test_a_result_shows_its_verdict_and_keeps_names_as_text():
+    found = eg.security_index(eg.from_dict({"A": 1, "agents": [{"name": "<b>", "C": 1}]}))
+    assert repr(found) == "<SecurityIndex: Security index 1: an attack on 1 agent can go unseen.>"
+    assert "&lt;b&gt;" in found._repr_html_()
+    assert "<b>" not in found._repr_html_()

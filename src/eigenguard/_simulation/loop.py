@@ -32,7 +32,7 @@ def simulate_design(
     length = max(1, min(_STRETCH_ENTRIES // sum(world.C.shape), 1024))
     batches = (np.arange(k, min(k + length, steps + 1)) for k in range(1, steps + 1, length))
     with np.errstate(over="ignore", invalid="ignore"):
-        for stretch in run(design, world, running, control, recorder.findings, batches):
+        for stretch in run(world, running, control, recorder.findings, batches):
             if not recorder.record(stretch):
                 break
             progress("Simulating", stretch.steps[-1] / steps)
@@ -40,12 +40,7 @@ def simulate_design(
 
 
 def _stepwise(
-    design: Design,
-    world: World,
-    running: Filter,
-    control: Controllers,
-    findings: Findings,
-    batches: Iterator[Ints],
+    world: World, running: Filter, control: Controllers, findings: Findings, batches: Iterator[Ints]
 ) -> Iterator[Stretch]:
     desired, feed = control.start, control.feed(np.array([0]))[0]
     u = control.command(desired, running.estimates(running.state), feed)
@@ -67,16 +62,11 @@ def _stepwise(
 
 
 def _stacked(
-    design: Design,
-    world: World,
-    running: Filter,
-    control: Controllers,
-    findings: Findings,
-    batches: Iterator[Ints],
+    world: World, running: Filter, control: Controllers, findings: Findings, batches: Iterator[Ints]
 ) -> Iterator[Stretch]:
     loop = StackedLoop.of(world, running, control)
     state, n = loop.start, len(world.state)
-    sensor_of_row = design.scenario.plant.outputs.owner
+    sensor_of_row = world.sensor_of_row
     for steps in batches:
         noise, feed = world.noise.draw(len(steps)), control.feed(np.append(steps[0] - 1, steps))
         states = loop.run(state, np.hstack([noise, feed[:-1]]))

@@ -30,7 +30,7 @@ class World:
                 remedy="Raise the bound, or start the estimate nearer to x0",
             )
         self.A, self.B = map(block_diagonal, plant.sampled)
-        self.C = plant.C
+        self.C, self.sensor_of_row = plant.C, plant.outputs.owner
         self.noise, self.attackers = noise_for(design), Attackers(scenario)
         self.steps, self.state = 0, scenario.x0
         self._drawn = np.zeros((0, plant.states.total + plant.outputs.total))
