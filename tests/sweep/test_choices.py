@@ -78,13 +78,13 @@ def test_values_for_each_vehicle_repeat_down_the_line(tmp_path):
 def test_targets_beyond_a_shorter_line_move_up(tmp_path):
     text = "platoon: {vehicles: 9}\nsecure: [v9]\nattacks: [{agents: [v4, v8], kind: zero}]"
     sized = at_size(tmp_path, text, 4)
-    assert (sized.secure, sized.attacks) == (None, [Attack(["v4", "v3"], "zero")])
+    assert (sized.secure, sized.attacks) == (None, (Attack(["v4", "v3"], "zero"),))
 
 
 def test_moved_targets_do_not_pile_up_on_one_vehicle(tmp_path):
     attacks = ", ".join(f"{{agents: [{name}], kind: zero}}" for name in ("v7", "v8", "v9"))
     sized = at_size(tmp_path, f"platoon: {{vehicles: 9}}\nattacks: [{attacks}]", 2)
-    assert sized.attacks == [Attack(["v2"], "zero"), Attack(["v1"], "zero")]
+    assert sized.attacks == (Attack(["v2"], "zero"), Attack(["v1"], "zero"))
 
 
 def test_a_size_that_the_file_cannot_have_is_named(tmp_path):

@@ -14,7 +14,7 @@ from .assessment import Assessment
 
 _LAST_CHANCE = 1.0
 """Seconds that each search still gets after an earlier one was cut short."""
-_SIDE_SHARE = 0.25
+_SIDE_SHARE = 0.1
 """Of the limit, for each search that the verdict does not rest on."""
 
 
