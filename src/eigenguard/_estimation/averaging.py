@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array, kron
 
-from .._model import Floats, Ints, Partition, Sparse, times
+from .._model import Floats, Ints, Partition, Sparse, quickest, times
 from .filter import Filter, Health, Reading, by_row, exceeding
 from .thresholds import level_at, side_by_side, spare
 
@@ -50,11 +50,11 @@ class AveragingFilter(Filter):
         self._own: Ints = np.concatenate(
             [i * size + agent.states for i, agent in enumerate(agents)]
         )
-        self._A = csr_array(kron(eye_array(len(agents)), first.A))
-        self._B = csr_array(kron(np.ones((len(agents), 1)), first.B))
-        self._C = csr_array(block_diag([agent.C for agent in agents]))
-        self._gain = csr_array(self._C.T)
-        self._row_size = times(abs(self._C), np.ones(self._C.shape[1]))
+        self._A = quickest(csr_array(kron(eye_array(len(agents)), first.A)))
+        self._B = quickest(csr_array(kron(np.ones((len(agents), 1)), first.B)))
+        self._C = quickest(csr_array(block_diag([agent.C for agent in agents])))
+        self._gain = quickest(csr_array(self._C.T))
+        self._row_size = np.concatenate([abs(agent.C).sum(axis=1) for agent in agents])
         self._envelope = side_by_side([agent.envelope for agent in agents])
         self._state = np.tile(first.start, len(agents))
         self._step, self._lost, self._starved = 0, False, False

@@ -66,7 +66,7 @@ class BankFilter(Filter):
         envelopes: dict[Observer, Floats] = {}
         for bank in {id(bank.observers): bank for bank in banks}.values():
             envelopes.update(zip(bank.observers, bank.innovations, strict=True))
-        self._stack = stack = ObserverStack(envelopes)
+        self._stack = stack = ObserverStack(envelopes, trusting=self.linear)
         self._position = {observer: position for position, observer in enumerate(envelopes)}
 
         own, counts = joined([bank.rows for bank in banks]), [len(bank.rows) for bank in banks]
@@ -99,10 +99,11 @@ class BankFilter(Filter):
                 term_row += len(bank.rows)
             row += len(bank.rows)
         self._estimating = {position for position, _ in readouts}
-        self._readout, self._terms = self._stack.placed(readouts), self._stack.placed(checks)
+        stack = self._stack
+        self._readout, self._terms = stack.quickest(stack.placed(readouts)), stack.placed(checks)
         places = joined(targets), np.arange(term_row)
         self._sum = csr_array((np.ones(term_row), places), shape=(row, term_row))
-        self._check = (self._sum @ self._terms).tocsr()
+        self._check = stack.quickest((self._sum @ self._terms).tocsr())
         self._envelope = side_by_side(envelopes)
         self._term_deviation = times(abs(self._terms), self._stack.deviation)
         self._observer_of_term = joined([np.full(len(m), position) for position, m in checks])
@@ -142,7 +143,7 @@ class BankFilter(Filter):
     def step(self, u: Floats, y: Floats) -> Reading:
         stack = self._stack
         with np.errstate(over="ignore", invalid="ignore"):  # refuted observers may run away
-            misfits = stack.step(u[self._input_of], y[self._output_of], trusting=self.linear)
+            misfits = stack.step(u[self._input_of], y[self._output_of])
             if misfits and not self.linear:
                 self._refute(misfits)
             thresholds = self.thresholds(stack.steps, stack.state)

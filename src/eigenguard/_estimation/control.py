@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputError
-from .._model import Floats, Ints, Partition, Scenario, block_diagonal, times
+from .._model import Floats, Ints, Partition, Scenario, block_diagonal, quickest, times
 from .impulse import spectral_radius
 from .riccati import lqr
 from .tracing import Timeline, follower
@@ -39,10 +39,10 @@ class Controllers:
     """Some agents' controllers, stacked."""
 
     def __init__(self, controllers: Sequence[Controller]) -> None:
-        self.A = block_diagonal([c.A for c in controllers])
-        self.B = block_diagonal([c.B for c in controllers])
-        self.gain = block_diagonal([c.gain for c in controllers])
-        self.steering = block_diagonal([c.steering for c in controllers])
+        self.A = quickest(block_diagonal([c.A for c in controllers]))
+        self.B = quickest(block_diagonal([c.B for c in controllers]))
+        self.gain = quickest(block_diagonal([c.gain for c in controllers]))
+        self.steering = quickest(block_diagonal([c.steering for c in controllers]))
         self.start = np.concatenate([c.start for c in controllers])
         inputs = Partition.of([len(c.gain) for c in controllers])
         sharing = defaultdict(list)  # a whole platoon follows one trace

@@ -18,7 +18,7 @@ HUGE = 1e100
 
 def reported(measurement: Floats) -> Floats:
     """What a sensor said, made finite. Within a filter NaN means that it said nothing."""
-    return np.clip(np.nan_to_num(measurement, nan=HUGE), -HUGE, HUGE)
+    return np.fmax(np.fmin(measurement, HUGE), -HUGE)  # fmin also turns NaN into HUGE
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._model import Floats, Partition, Sparse, block_diagonal, times
+from .._model import Floats, Partition, Sparse, block_diagonal, quickest, times
 from .._model.arrays import joined, ranges
 from .filter import Health, by_row
 from .observer import Observer
@@ -26,21 +26,22 @@ class ObserverStack:
     envelopes cover, plus an ellipsoid left over that the fixed gain shrinks.
     """
 
-    def __init__(self, innovation_envelopes: Mapping[Observer, Floats]) -> None:
+    def __init__(self, innovation_envelopes: Mapping[Observer, Floats], *, trusting: bool) -> None:
+        self._trusting = trusting
         self.observers = observers = list(innovation_envelopes)
         self.inputs = joined([o.inputs for o in observers])
         self.rows = joined([o.rows for o in observers])
         self._state_runs = Partition.of([len(o.A) for o in observers])
         self._input_runs = Partition.of([len(o.inputs) for o in observers])
         self._row_runs = Partition.of([len(o.rows) for o in observers])
-        self._A = block_diagonal([o.A for o in observers])
-        self._B = block_diagonal([o.B for o in observers])
-        self._C = block_diagonal([o.C for o in observers])
-        self._gain = block_diagonal([o.gain for o in observers])
+        self._A = self.quickest(block_diagonal([o.A for o in observers]))
+        self._B = self.quickest(block_diagonal([o.B for o in observers]))
+        self._C = self.quickest(block_diagonal([o.C for o in observers]))
+        self._gain = self.quickest(block_diagonal([o.gain for o in observers]))
         self._envelope = side_by_side(list(innovation_envelopes.values()))
         self.deviation = np.concatenate([[], *(o.deviation for o in observers)])
         self._memory = np.array([o.memory for o in observers])
-        self._row_deviation = times(abs(self._C), self.deviation)
+        self._row_deviation = np.concatenate([[], *(np.abs(o.C) @ o.deviation for o in observers)])
 
         self.state = np.concatenate([[], *(o.start for o in observers)])
         self.steps = 0
@@ -51,6 +52,10 @@ class ObserverStack:
         self._last_input = np.zeros(len(self.inputs))
         self._left_over: Floats | None = None
         """Each observer's ellipsoid, in the rows of its state."""
+
+    def quickest(self, matrix: Sparse) -> Sparse | Floats:
+        """A refuted observer may overflow, and only a sparse product keeps that from the others."""
+        return quickest(matrix) if self._trusting else matrix
 
     def placed(self, matrices: Sequence[tuple[int, Floats]]) -> Sparse:
         """The matrices one below another, each in the columns of its observer."""
@@ -85,10 +90,10 @@ class ObserverStack:
         self.retired.add(position)
         self.recoveries.pop(position, None)
 
-    def step(self, u: Floats, y: Floats, *, trusting: bool) -> set[int]:
+    def step(self, u: Floats, y: Floats) -> set[int]:
         """Returns the observers whose data were outside their bounds.
 
-        If they are `trusting`, either the data or their estimate is wrong: they discard both.
+        If the stack is `trusting`, either the data or their estimate is wrong: they discard both.
         """
         unknown, absent = np.isnan(u), np.isnan(y)
         starved = {
@@ -112,7 +117,7 @@ class ObserverStack:
             )
             if not fits:
                 misfits.add(position)
-        for position in misfits if trusting else ():
+        for position in misfits if self._trusting else ():
             state[self._state_runs[position]] = self.state[self._state_runs[position]]
             self.forget(position)
         self.state, self.steps = state, self.steps + 1

@@ -1,6 +1,6 @@
 """The immutable description of a problem. Block-sparse throughout."""
 
-from .arrays import Floats, Ints, Mask, Partition, Sparse, block_diagonal, times
+from .arrays import Floats, Ints, Mask, Partition, Sparse, block_diagonal, quickest, times
 from .network import Network
 from .plant import Plant, Signals
 from .scenario import Convoy, Costs, Noise, Reference, Scenario, Trace
@@ -36,6 +36,7 @@ __all__ = [
     "Sparse",
     "Trace",
     "block_diagonal",
+    "quickest",
     "switched",
     "times",
 ]

@@ -25,7 +25,15 @@ def freeze(*arrays: NDArray[Any]) -> None:
         array.flags.writeable = False
 
 
-def times(matrix: Sparse, dense: Floats) -> Floats:
+def quickest(matrix: Sparse) -> Sparse | Floats:
+    """For many products: dense if small, where SciPy's dispatch costs more than the arithmetic.
+
+    A dense product spreads a NaN or an infinity over its whole result.
+    """
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 6000 else matrix
+
+
+def times(matrix: Sparse | Floats, dense: Floats) -> Floats:
     """`matrix @ dense`, which SciPy's annotations cannot tell to be dense."""
     return np.asarray(matrix @ dense)
 

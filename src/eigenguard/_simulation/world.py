@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._estimation import Design, initial_errors
-from .._model import Floats, block_diagonal
+from .._model import Floats, block_diagonal, quickest
 from .attacks import Attackers
 from .noise import noise_for
 
@@ -29,8 +29,8 @@ class World:
                 field="initial_error",
                 remedy="Raise the bound, or start the estimate nearer to x0",
             )
-        self.A, self.B = map(block_diagonal, plant.sampled)
-        self.C, self.sensor_of_row = plant.C, plant.outputs.owner
+        self.A, self.B = (quickest(block_diagonal(blocks)) for blocks in plant.sampled)
+        self.C, self.sensor_of_row = quickest(plant.C), plant.outputs.owner
         self.noise, self.attackers = noise_for(design), Attackers(scenario)
         self.steps, self.state = 0, scenario.x0
         self._drawn = np.zeros((0, plant.states.total + plant.outputs.total))
