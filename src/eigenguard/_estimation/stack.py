@@ -41,7 +41,9 @@ class ObserverStack:
         self._envelope = side_by_side(list(innovation_envelopes.values()))
         self.deviation = np.concatenate([[], *(o.deviation for o in observers)])
         self._memory = np.array([o.memory for o in observers])
-        self._row_deviation = np.concatenate([[], *(np.abs(o.C) @ o.deviation for o in observers)])
+        self._row_deviation: Floats = np.concatenate(
+            [[], *(np.abs(o.C) @ o.deviation for o in observers)]
+        )
 
         self.state = np.concatenate([[], *(o.start for o in observers)])
         self.steps = 0
