@@ -45,13 +45,13 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
     controlled = np.array([controller.B.size > 0 for controller in design.controllers])
     theorem = _theorem(design, radii)
     errors = control = Bounds.everywhere(plant, np.inf)
-    reached, unalarmed, caught = {}, None, _caught_when_steady(design)
+    reached, unalarmed = dict[str, float](), None
     corrects = detects = 0.0 if estimator.kind == "saturation" else math.inf
 
     progress("Bounding the errors", None)
     if estimator.error_models is not None and estimator.stable:
         response = NoiseResponse.of(design, estimator.error_models)
-        errors, reached = response.bound, _by_agent(plant, response.reached.norms)
+        errors, reached = response.bound, plant.by_holder(response.reached.norms)
         if not isinstance(estimator, Resilient):
             control = control_bounds(design, estimator.error_models, radii)
     elif theorem.bound is not None:
@@ -62,7 +62,9 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
         errors, caught = _under_attack(estimator, errors, progress)
         control = control_bounds_given(design, errors, radii)
         if (quiet := unalarmed_bounds(estimator, progress)) is not None:
-            unalarmed = _by_agent(plant, np.array([bounds.norm for bounds in quiet]))
+            unalarmed = plant.by_holder(np.array([bounds.norm for bounds in quiet]))
+    else:
+        caught = _caught_when_steady(design)
 
     stable = (theorem.holds or None) if radius is None else estimator.stable
     unstable_loops = np.flatnonzero(controlled & (radii >= STABLE_BELOW))
@@ -78,10 +80,10 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
         theorem=theorem,
         corrects=corrects,
         detects=detects,
-        error_bound=_by_agent(plant, errors.norms),
+        error_bound=plant.by_holder(errors.norms),
         error_attained=reached,
         state_error_bound=plant.by_agent(plant.states, errors.states),
-        control_bound=_by_agent(plant, control.norms),
+        control_bound=plant.by_holder(control.norms),
         state_control_bound=plant.by_agent(plant.states, control.states),
         error_bound_without_alarm=unalarmed,
         smallest_attack_caught=caught,
@@ -89,12 +91,6 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
         remedies=tuple(_remedies(design, plant.named(unstable_loops))),
         notes=(*estimator.notes, *_uncontrolled(plant, ~controlled & (radii >= STABLE_BELOW))),
     )
-
-
-def _by_agent(plant: Plant, values: Floats) -> dict[str, float]:
-    return {
-        plant.names[agent]: float(values[agent]) for agent in np.flatnonzero(plant.states.sizes)
-    }
 
 
 def _caught_when_steady(design: Design) -> dict[str, Floats]:
@@ -120,7 +116,7 @@ def _theorem(design: Design, radii: Floats) -> TheoremVerdict:
     theorem, rounds = estimator.theorem, estimator.rounds
     bound, control, delta = theorem.bound(rounds), None, None
     if bound is not None:
-        control = _by_agent(plant, proposition_3(design, bound, radii))
+        control = plant.by_holder(proposition_3(design, bound, radii))
         delta = bound + sum(control.values()) / len(control)
     return TheoremVerdict(
         applies=True,

@@ -68,8 +68,8 @@ class NoiseResponse:
         directions = np.zeros(plant.states.total)
         for agents, answer in zip(served, reached, strict=True):
             directions[plant.states.entries(agents)] = answer.directions
-        both = (Bounds.gathered(plant, served, answers) for answers in (bounds, reached))
-        return cls(design, models, next(both), next(both), directions)
+        upper, lower = (Bounds.gathered(plant, served, answers) for answers in (bounds, reached))
+        return cls(design, models, upper, lower, directions)
 
     def worst_noise(self, agent: int, most_steps: int) -> tuple[ErrorModel, Floats]:
         """The sequence behind `reached`, as shares of each bound; it peaks at its last row."""

@@ -3,9 +3,8 @@
 from .examples import example_file_name, example_names, example_text
 from .export import save, to_dict
 from .json_schemas import json_schema
-from .log_writer import write_log, write_trajectories
+from .log_writer import write_estimates, write_log, write_residuals, write_trajectories
 from .logs import read_log
-from .residuals import write_estimates, write_residuals
 from .scenarios import from_dict, load, locate, read_document
 from .statespace import from_statespace
 

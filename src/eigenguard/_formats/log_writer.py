@@ -9,7 +9,7 @@ from typing import TextIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._model import Floats, Plant
+from .._model import Floats, Ints, Plant
 from .._output import csv_cell
 from .log_columns import numbered_headings
 
@@ -38,6 +38,28 @@ def write_trajectories(
     """Columns `<agent>.<state>`, then the same ending in `.estimate`, then in `.reference`."""
     headings = state_headings(plant, ("", ".estimate", ".reference")) if header else None
     write_table(stream, plant, headings, steps, (states, estimates, references))
+
+
+def write_residuals(
+    stream: TextIO,
+    plant: Plant,
+    steps: Ints,
+    residuals: Floats,
+    thresholds: Floats,
+    *,
+    header: bool,
+) -> None:
+    """Columns `<agent>.y1.residual`, …, then the same ending in `.threshold`."""
+    names = numbered_headings(plant, "y") if header else []
+    headings = [name + end for end in (".residual", ".threshold") for name in names]
+    write_table(stream, plant, headings if header else None, steps, (residuals, thresholds))
+
+
+def write_estimates(
+    stream: TextIO, plant: Plant, steps: Ints, estimates: Floats, *, header: bool
+) -> None:
+    headings = state_headings(plant, [".estimate"]) if header else None
+    write_table(stream, plant, headings, steps, (estimates,))
 
 
 def state_headings(plant: Plant, endings: Sequence[str]) -> list[str]:

@@ -80,6 +80,11 @@ class Plant:
         sharing = np.flatnonzero(partition.sizes).tolist()
         return {self.names[agent]: stacked[partition[agent]] for agent in sharing}
 
+    def by_holder(self, per_agent: Floats) -> dict[str, float]:
+        """One number an agent by name, for the agents that hold a state."""
+        holders = np.flatnonzero(self.states.sizes).tolist()
+        return {self.names[agent]: float(per_agent[agent]) for agent in holders}
+
     def state_label(self, entry: int) -> str:
         """A state's name within its agent: the user's, or else x1, x2, …"""
         return _label(self.signals.states, self.states, entry, "x")

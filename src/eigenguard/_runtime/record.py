@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from .._estimation import Controllers, Design
-from .._model import Floats
+from .._model import Floats, times
 from .._simulation import Recorder, Simulation, Sink, Stretch, World
 from .results import AgentRun, Status
 from .wire import CAUSES, Report
@@ -51,7 +51,7 @@ class Record:
         """Move the world on under `applied`, and return y(k)."""
         world, feed = self._world, self._control.feed(np.array([self.step]))[0]
         self._desired = self._control.advance(self._desired, feed)
-        self._estimates = np.asarray(world.A @ self._estimates + world.B @ self.applied)
+        self._estimates = times(world.A, self._estimates) + times(world.B, self.applied)
         self._checks = np.full_like(self._checks, np.nan)
         self.health = ["missed"] * len(self._plant)
         self._outputs = world.advance(self.applied)

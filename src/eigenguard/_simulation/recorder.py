@@ -92,13 +92,10 @@ class Recorder:
 
     def _tail_error(self, which: int) -> TailError:
         plant, lost = self._design.scenario.plant, 0.0 if self._runaway is None else np.inf
-        maxima = (self._agent_maxima[which] + lost).tolist()
         return TailError(
             tail_mean=float(self._tail_sums[which] / self._tail + lost),
             tail_max=float(self._tail_maxima[which] + lost),
-            by_agent={
-                plant.names[a]: maxima[a] for a in np.flatnonzero(plant.states.sizes).tolist()
-            },
+            by_agent=plant.by_holder(self._agent_maxima[which] + lost),
         )
 
     def result(self) -> Simulation:
