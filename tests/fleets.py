@@ -113,11 +113,15 @@ class Fleet(ExitStack):
         call = "agent", self.path(name), "--json", "--wait", wait
         self.processes[name] = self.enter_context(command(*call))
 
-    def start(self, realtime=False, timeout=2.0, wait=PATIENCE):
+    def start(self, realtime=False, timeout=2.0, wait=PATIENCE, stack=None, without=()):
         for name in self.names:
-            self.start_agent(name, wait)
+            if name not in without:
+                self.start_agent(name, wait)
+        self.start_plant(realtime, timeout, stack)
+
+    def start_plant(self, realtime=False, timeout=2.0, stack=None):
         designed, plant = design(self.scenario), self.scenario.plant
-        self.links = self.enter_context(plant_links(self.bundle("plant").member, plant))
+        self.links = (stack or self).enter_context(plant_links(self.bundle("plant").member, plant))
         self.links.dial()
         self.state = RunState(designed, None)
         pace = Pace.of(plant, realtime, timeout, PATIENCE)

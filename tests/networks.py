@@ -8,6 +8,7 @@ import numpy as np
 import eigenguard as eg
 from eigenguard import _methods
 from eigenguard._agent.node import Node
+from eigenguard._agent.signatures import KeyIssuer
 from eigenguard._runtime.bundles import bundle_text, parse_bundle
 from eigenguard._runtime.members import AgentBundle, KeyRing
 from eigenguard._simulation import PlantSimulator
@@ -138,7 +139,8 @@ def stored_and_read(design):
 def run_nodes(design, steps, deliver=lambda step, sender, receiver, payload: payload, through=None):
     """Yields the true state and every node's outcome, step by step."""
     plant, world = design.scenario.plant, PlantSimulator(design)
-    nodes = list(map(Node, through(design) if through else map(design.agent, range(len(plant)))))
+    issuer, each = KeyIssuer(), through(design) if through else map(design.agent, range(len(plant)))
+    nodes = [Node(own, issuer.keys_for(own.agent, own.signers)) for own in each]
     for step in range(1, steps + 1):
         applied = [node.command for node in nodes]
         y = world.advance(np.concatenate(applied)) + world.feedthrough(np.concatenate(applied))

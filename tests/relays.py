@@ -3,32 +3,25 @@
 import select
 import socket
 import threading
+import time
 from contextlib import ExitStack, suppress
+from dataclasses import replace
+from queue import Empty, SimpleQueue
 
-import zmq
-
-from eigenguard._runtime.wire import Kind, Message
-
-
-def hasty_context():
-    """Its sockets close without waiting for anybody."""
-    context = zmq.Context()
-    context.linger = 0
-    return context
+from eigenguard._runtime.links import Links
+from eigenguard._runtime.wire import Kind
 
 
-def outlet(context, address, server_key, secret_key):
-    push = context.socket(zmq.PUSH)
-    push.curve_serverkey, push.curve_secretkey = server_key.encode(), secret_key.encode()
-    push.curve_publickey = zmq.curve_public(secret_key.encode())
-    push.connect(f"tcp://{address}")
-    return push
+def posing_as(member, peers, address=None):
+    """Links with the keys of a bundle's `Member`, to some of its peers alone."""
+    known = {number: member.peers[number] for number in peers}
+    links = Links(replace(member, peers=known, address=address or member.address), 2**20)
+    links.dial()
+    return links
 
 
-def outlet_between(context, sender, receiver):
-    """A socket that `receiver` takes for `sender`'s; both are a bundle's `Member`."""
-    peer = sender.peers[receiver.number]
-    return outlet(context, receiver.address, peer.public_key, sender.secret_key)
+def caller_first(fleet, *names):
+    return sorted(names, key=lambda name: -fleet.bundle(name).member.number)
 
 
 class _Threaded(ExitStack):
@@ -44,31 +37,46 @@ class MessageRelay(_Threaded):
 
     def __init__(self, fleet, sender, receiver, treat):
         super().__init__()
-        self._treat, context = treat, hasty_context()
-        self.callback(context.destroy)
-        source, target = fleet.bundle(sender).member, fleet.bundle(receiver).member
-        self._pull = context.socket(zmq.PULL)
-        self._pull.curve_server, self._pull.curve_secretkey = True, target.secret_key.encode()
-        port = self._pull.bind_to_random_port("tcp://127.0.0.1")
-        self._push = outlet_between(context, source, target)
-        self._push.sndtimeo = 1000
-        fleet.reroute(sender, receiver, f"127.0.0.1:{port}")
+        caller, callee = (fleet.bundle(n).member for n in caller_first(fleet, sender, receiver))
+        self._treat, self._sender = treat, fleet.bundle(sender).member.number
+        self._ends = {  # by the agent at the far end
+            caller.number: self.enter_context(posing_as(callee, [caller.number], "127.0.0.1:0")),
+            callee.number: self.enter_context(posing_as(caller, [callee.number], "127.0.0.1:0")),
+        }
+        fleet.reroute(*caller_first(fleet, sender, receiver), self._ends[caller.number].address)
+        self._untreated, self._treated = SimpleQueue(), SimpleQueue()
         self._start()
+        worker = threading.Thread(target=self._work)
+        worker.start()
+        self.callback(worker.join)
+        self.callback(self._untreated.put, None)
+
+    def _work(self):
+        """Apart from the links, so that a slow `treat` holds up only its own direction."""
+        while message := self._untreated.get():
+            for item in self._treat(message) if message.kind is Kind.DATA else [message]:
+                self._treated.put(item if isinstance(item, bytes) else item.packed())
 
     def _serve(self):
+        (receiver,) = self._ends.keys() - {self._sender}
+        forth, back = self._ends[receiver], self._ends[self._sender]
         while not self._done.is_set():
-            if self._pull.poll(20):
-                message = Message.unpacked(self._pull.recv())
-                for item in self._treat(message) if message.kind is Kind.DATA else [message]:
-                    with suppress(zmq.Again):
-                        self._push.send(item if isinstance(item, bytes) else item.packed())
+            both_up = forth.is_up(receiver) and back.is_up(self._sender)
+            for message in back.receive(time.monotonic() + 0.002):
+                self._untreated.put(message) if both_up else None
+            for message in forth.receive(0):
+                back.send_bytes(self._sender, message.packed())
+            with suppress(Empty):
+                while True:
+                    forth.send_bytes(receiver, self._treated.get_nowait())
 
 
 class Cable(_Threaded):
-    """Passes bytes on without understanding them. It can be `cut`, or `garble` its next bytes."""
+    """Passes bytes on without understanding them. It can be `cut`, or `garble` the caller's."""
 
-    def __init__(self, fleet, sender, receiver):
+    def __init__(self, fleet, *ends):
         super().__init__()
+        sender, receiver = caller_first(fleet, *ends)
         self.cut, self.garble, self.carried = False, False, bytearray()
         self._target = "127.0.0.1", int(fleet.bundle(receiver).member.address.split(":")[1])
         self._server = self.enter_context(socket.create_server(("127.0.0.1", 0)))

@@ -10,8 +10,13 @@ from dataclasses import fields, is_dataclass
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
-THREAT = "sensors"
-"""What the attacker of every verdict can falsify."""
+TAKEN = {
+    "sensors": "sensors",
+    "actuators": "sensors and actuators",
+    "takeover": "sensors, actuators and keys",
+}
+"""By threat: what the attacker holds of an agent that it takes, for the words of a verdict."""
+
 Progress = Callable[[str, float | None], None]
 """Told what long work is doing, and the fraction done where that is known."""
 

@@ -12,6 +12,7 @@ import zmq
 from fleets import PATIENCE, Fleet, command, free_ports, tanks
 from networks import ESTIMATORS, five_vehicles, in_other_units, nine_vehicles, one_step
 from refusals import refused
+from zmq.utils import z85
 
 import eigenguard as eg
 from eigenguard._agent.design import design
@@ -19,6 +20,7 @@ from eigenguard._agent.node import Node
 from eigenguard._codecs import FLOATS
 from eigenguard._runtime import deploy, run_simulated_agent
 from eigenguard._runtime.agent import agent_links
+from eigenguard._runtime.bundle_schema import migrated
 from eigenguard._runtime.bundles import _digest as digest
 from eigenguard._runtime.bundles import parse_bundle, read_bundle
 from eigenguard._runtime.members import AgentBundle, PlantBundle
@@ -37,7 +39,8 @@ def test_each_bundle_holds_its_own_secret_and_no_other(tmp_path):
         assert member["address"].startswith("127.0.0.1:")
         for number, peer in member["peers"].items():
             other = members[int(number) + 1]
-            public = zmq.curve_public(other["secret_key"].encode()).decode()
+            secret = z85.encode(bytes.fromhex(other["secret_key"]))
+            public = z85.decode(zmq.curve_public(secret)).hex()
             assert peer == {"address": other["address"], "public_key": public}
     assert list(members[1]["peers"]) == ["-1", "1", "2"]
     assert members[1]["secret_key"] not in repr(read_bundle(AgentBundle, files[1]))
@@ -57,6 +60,8 @@ def test_a_design_is_stored_without_loss(tmp_path, kind):
 def tree(value):
     if dataclasses.is_dataclass(value):
         return {f.name: tree(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {key: tree(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return list(map(tree, value))
     return value.toarray() if hasattr(value, "toarray") else value
@@ -89,6 +94,15 @@ def test_stored_bundles_of_every_version_still_run(name):
         assert np.concatenate([node.command for node in nodes]) == pytest.approx(commands)
     scenario = eg.from_dict(parse_bundle(PlantBundle, json.dumps(stored["plant"])).scenario)
     assert len(scenario.plant) == len(nodes)
+
+
+def test_the_keys_of_version_1_are_the_same_keys():
+    public, secret = zmq.curve_keypair()
+    member = {"secret_key": secret.decode(), "peers": {"0": {"public_key": public.decode()}}}
+    assert migrated({"member": member}, 1)["member"] == {
+        "secret_key": z85.decode(secret).hex(),
+        "peers": {"0": {"public_key": z85.decode(public).hex()}},
+    }
 
 
 def test_an_unstable_design_is_not_deployed_in_silence(tmp_path):

@@ -3,11 +3,11 @@
 import dataclasses
 import signal
 import time
-from itertools import permutations
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
-from fleets import PATIENCE, Fleet, tanks
+from fleets import PATIENCE, Fleet, command, eventually, tanks
 from networks import with_run
 from relays import Cable, MessageRelay
 from roads import road
@@ -137,14 +137,10 @@ def test_in_real_time_a_late_link_does_not_make_others_late(tmp_path):
 
 def test_an_agent_that_is_cut_off_predicts_until_it_is_back(tmp_path):
     def cut(peer, state):
-        for cable in cables[peer]:
-            cable.cut = state
+        cables[peer].cut = state
 
     with Fleet(tanks(), tmp_path) as fleet:
-        cables = {
-            peer: [fleet.enter_context(Cable(fleet, *way)) for way in permutations([peer, "t3"])]
-            for peer in ("t2", "plant")
-        }
+        cables = {peer: fleet.enter_context(Cable(fleet, peer, "t3")) for peer in ("t2", "plant")}
         fleet.start()
         fleet.run(10)
         cut("t2", True)
@@ -182,3 +178,28 @@ def test_agent_and_plant_give_up_when_the_other_is_gone(tmp_path):
         fleet.plant.pace = dataclasses.replace(fleet.plant.pace, wait=2)
         with pytest.raises(ConnectionError, match="No agent has answered"):
             fleet.run(100)
+
+
+def test_agents_join_a_plant_that_was_started_again(tmp_path):
+    scenario = with_run(tanks(count=2), steps=30)
+    with Fleet(scenario, tmp_path) as fleet:
+        with ExitStack() as first:
+            fleet.start(stack=first)
+            fleet.run(10)
+        fleet.start_plant()
+        fleet.run(30)
+        result = fleet.finish()
+        assert "The plant was started again" in fleet.last_words("t1")[1]
+    expected = eg.simulate(scenario).trajectories.states
+    assert np.allclose(result.trajectories.states, expected, 0, 1e-8)
+
+
+def test_an_agent_says_so_when_the_plant_breaks_off(tmp_path):
+    with Fleet(tanks(count=1), tmp_path) as fleet:
+        fleet.start_agent("t1")
+        with command("plant", fleet.path("plant")) as plant:
+            agent = fleet.processes["t1"]
+            eventually(lambda: "has joined" in agent.stderr.readline())
+            plant.terminate()
+            assert "broke the run off" in agent.communicate(timeout=PATIENCE)[1]
+    assert agent.returncode == 1

@@ -3,44 +3,63 @@
 import math
 import socket
 import struct
+import threading
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import pytest
-import zmq
 from fleets import PATIENCE, Fleet, eventually, tanks
 from networks import with_run
-from relays import Cable, MessageRelay, hasty_context, outlet, outlet_between
+from relays import Cable, MessageRelay, posing_as
 
 import eigenguard as eg
 from eigenguard._agent.node import Exchange
 from eigenguard._estimators.filter import Diagnosis, FilterOutput
 from eigenguard._runtime.agent import agent_links, follow_plant
-from eigenguard._runtime.links import OVERSIZE, QUEUE
+from eigenguard._runtime.links import OVERSIZE, Links
 from eigenguard._runtime.mailbox import BACKLOG, Mailbox
 from eigenguard._runtime.members import split
+from eigenguard._runtime.sockets import interface_for
+from eigenguard._runtime.tls import key_pair
 from eigenguard._runtime.wire import CAUSES, PLANT, WELCOME, Kind, Message, Report, ReportForm
 
 RUN = b"this run........"
 
 
+def pumped(condition, *ends):
+    """Let these links work until the condition holds."""
+    eventually(lambda: [end.receive(0) for end in ends] and condition())
+
+
 class Bench(ExitStack):
-    """The links and mailbox of t2, and a socket with the key of its neighbour t1."""
+    """The links and mailbox of t2, and links with the keys of its neighbour t1 and of the plant."""
 
     def __init__(self, folder):
         super().__init__()
-        self.fleet, self.context = Fleet(tanks(), folder), hasty_context()
-        self.callback(self.context.destroy)
+        self.fleet = Fleet(tanks(), folder)
         self.bundle = self.fleet.bundle("t2")
+        self.t1, self.plant = (
+            self.enter_context(posing_as(self.fleet.bundle(name).member, [1]))
+            for name in ("t1", "plant")
+        )
         self.links = self.enter_context(agent_links(self.bundle))
         self.links.dial()
         self.links.run = RUN
         self.mailbox = Mailbox(self.bundle, self.links, timeout=100)
-        self.t1 = outlet_between(self.context, self.fleet.bundle("t1").member, self.bundle.member)
+        pumped(lambda: self.t1.is_up(1) and self.plant.is_up(1), self.t1, self.plant, self.links)
+
+    def send(self, message):
+        eventually(lambda: self.t1.send_bytes(1, message) or self.drain())
+
+    def drain(self):
+        self.t1.receive(0)
+        self.mailbox.idle(0)
 
     def until_dropped(self, cause, count=1):
         def enough():
+            self.t1.receive(0)
             self.mailbox.idle(time.monotonic() + 0.02)
             return self.links.dropped[cause] >= count
 
@@ -78,88 +97,136 @@ def data(step=1, payload=b"true", kind=Kind.DATA, run=RUN, sender=0, round=0):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_bad_message_is_dropped_and_the_next_gets_through(bench, bad, cause):
-    bench.t1.send(bad)
-    bench.t1.send(data())
+    bench.send(bad)
+    bench.send(data())
     assert bench.received(1) == {0: b"true"}
     assert +bench.links.dropped == {cause: 1}
     assert not bench.mailbox.from_plant
 
 
 def test_a_huge_message_is_not_even_read(bench):
-    bench.t1.send(data(payload=bytes(4 * OVERSIZE)))
+    bench.send(data(payload=bytes(4 * OVERSIZE)))
     bench.until_dropped("disconnected")
     assert bench.links.dropped["oversized"] == 0
 
 
-@pytest.mark.parametrize("holder", ["a stranger", "an agent that is no neighbour"])
+@pytest.mark.parametrize("holder", ["a stranger", "no neighbour", "one that poses as a neighbour"])
 def test_only_the_keys_of_neighbours_are_admitted(tmp_path, holder):
-    fleet, context = Fleet(tanks(), tmp_path), hasty_context()
+    fleet = Fleet(tanks(), tmp_path)
     t1, t2, t3 = (fleet.bundle(name) for name in fleet.names)
-    secret = zmq.curve_keypair()[1].decode() if holder == "a stranger" else t3.member.secret_key
-    with ExitStack() as stack, agent_links(t1) as links:
-        stack.callback(context.destroy)
-        push = outlet(context, links.address, t2.member.peers[0].public_key, secret)
-        push.send(data(sender=1))
-        got = []
-        eventually(lambda: got.extend(links.receive(0)) or links.dropped["disconnected"])
-        assert (got, links.dropped["unknown_key"] > 0) == ([], True)
+    secret = key_pair()[1] if holder == "a stranger" else t3.member.secret_key
+    member = replace(t2.member, secret_key=secret, number=2 if holder == "no neighbour" else 1)
+    with agent_links(t1) as links, posing_as(member, [0]) as caller:
+        pumped(lambda: links.dropped["unknown_key"] > 1, links, caller)
+        assert [links.is_up(1), links.is_up(2), caller.is_up(0)] == [False] * 3
 
 
 def test_a_connection_without_encryption_is_refused(bench):
-    plain = bench.context.socket(zmq.PUSH)
-    plain.connect(f"tcp://{bench.links.address}")
-    plain.send(data(payload=b"false"))
-    bench.until_dropped("disconnected")
-    bench.t1.send(data())
+    with socket.create_connection(split(bench.links.address)) as plain:
+        plain.sendall(struct.pack("<iI", 2, len(data(sender=2))) + data(sender=2))
+        bench.until_dropped("unknown_key")
+    bench.send(data())
     assert bench.received(1) == {0: b"true"}
 
 
-def test_a_link_is_dialled_again_after_a_stranger_spoilt_the_handshake(tmp_path, monkeypatch):
-    monkeypatch.setattr("eigenguard._runtime.links._REDIAL_SECONDS", 0.5)
+def test_idle_strangers_hold_no_more_than_a_few_sockets_and_keep_no_peer_out(bench):
+    with ExitStack() as stack:
+        lines = []
+        for _ in range(60):
+            lines.append(stack.enter_context(socket.create_connection(split(bench.links.address))))
+            bench.drain()
+        t3 = stack.enter_context(posing_as(bench.fleet.bundle("t3").member, [1]))
+        pumped(lambda: bench.links.is_up(2), t3, bench.links)
+        for line in lines[:40]:
+            line.settimeout(PATIENCE)
+            assert line.recv(1) == b""
+
+
+def test_a_link_is_dialled_again_after_a_stranger_spoilt_the_handshake(tmp_path):
     fleet = Fleet(tanks(), tmp_path)
-    t2 = fleet.bundle("t2")
-    greeting = b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0")  # no encryption
-    with agent_links(fleet.bundle("t1")) as sender:
-        with socket.create_server(split(t2.member.address)) as stranger:
-            sender.dial()
+    t1 = fleet.bundle("t1")
+    with agent_links(fleet.bundle("t2")) as caller:
+        with socket.create_server(split(t1.member.address)) as stranger:
+            caller.dial()
+            caller.receive(0)
             with stranger.accept()[0] as line:
-                line.settimeout(PATIENCE)
-                line.sendall(greeting)
-                eventually(lambda: not line.recv(4096))
-        with agent_links(t2) as receiver:
-            eventually(lambda: sender.send(1, Kind.BEAT, (0, 0)) or list(receiver.receive(0)))
+                line.sendall(b"no encryption here")
+                pumped(lambda: caller.dropped["unknown_key"], caller)
+        with agent_links(t1) as callee:
+            pumped(lambda: callee.is_up(1), caller, callee)
+
+
+def test_a_slow_name_holds_up_no_other_link(tmp_path, monkeypatch):
+    answer, fleet = threading.Event(), Fleet(tanks(), tmp_path)
+    monkeypatch.setattr(socket, "gethostbyname", lambda host: answer.wait(PATIENCE) and "127.0.0.1")
+    fleet.reroute("t2", "plant", f"slow.example:{split(fleet.deployment.plant.address)[1]}")
+    members = (fleet.bundle(name).member for name in ("plant", "t1", "t2"))
+    with ExitStack() as stack:
+        plant, t1, t2 = ends = [stack.enter_context(Links(member, 100)) for member in members]
+        t2.dial()
+        pumped(lambda: t1.is_up(1), *ends)
+        assert not plant.is_up(1)
+        answer.set()
+        pumped(lambda: plant.is_up(1), *ends)
+
+
+@pytest.mark.parametrize(
+    ("host", "found", "bound"),
+    [
+        ("pump-7", "127.0.1.1", "0.0.0.0"),
+        ("pump-7", "192.0.2.7", "192.0.2.7"),
+        ("localhost", "127.0.0.1", "127.0.0.1"),
+        ("127.0.1.1", None, "127.0.1.1"),
+    ],
+)
+def test_a_host_whose_own_name_is_loopback_listens_where_others_reach_it(
+    monkeypatch, host, found, bound
+):
+    monkeypatch.setattr(socket, "gethostbyname", {host: found}.get)
+    assert interface_for(host) == bound
 
 
 def test_a_flood_fills_no_buffer_and_the_link_works_afterwards(bench):
-    count, room = 10 * QUEUE, (BACKLOG + 2) * bench.bundle.rounds
-    bench.t1.sndhwm = 0
+    count, room = 3000, (BACKLOG + 2) * bench.bundle.rounds
     for step in range(1000, 1000 + count):
-        bench.t1.send(data(step))
+        bench.send(data(step))
     bench.until_dropped("overflow", count - room)
-    bench.t1.send(data(1))
+    bench.send(data(1))
     bench.until_dropped("overflow", count - room + 1)
     assert bench.received(1) == {0: b"true"}
 
 
-def test_a_neighbour_that_only_ever_beats_is_not_awaited_for_ever(bench):
-    mailbox = Mailbox(bench.bundle, bench.links, timeout=0.2)
-    receive = bench.links.receive
+def test_a_peer_that_reads_nothing_fills_no_buffer(bench):
+    for step in range(20_000):
+        bench.links.send(0, Kind.DATA, (step, 0), bytes(100))
+    assert 20_000 - bench.links.dropped["unsent"] < 2**19 / 100
+
+
+def test_a_neighbour_that_only_ever_beats_is_awaited_once(bench):
+    mailbox, receive, calls = (
+        Mailbox(bench.bundle, bench.links, timeout=0.2),
+        bench.links.receive,
+        [],
+    )
 
     def with_a_beat(until):
-        bench.t1.send(data(kind=Kind.BEAT, payload=b""))
+        bench.t1.send_bytes(1, data(step=len(calls), round=0, kind=Kind.BEAT, payload=b""))
+        calls[-1] += 1
         time.sleep(0.02)
         return receive(until)
 
     bench.links.receive = with_a_beat
-    assert mailbox.exchange(1, Exchange(1, {}, (0,)), math.inf) == {}
+    for step in 1, 2, 3:
+        calls.append(0)
+        assert mailbox.exchange(step, Exchange(1, {}, (0,)), math.inf) == {}
+    assert calls[0] > 2
+    assert calls[1:] == [1, 1]
 
 
 def test_an_agent_joins_no_run_on_an_old_welcome(bench):
-    plant = bench.fleet.bundle("plant").member
-    old = outlet_between(bench.context, plant, bench.bundle.member)
     welcome = WELCOME.pack(b"an old challenge", math.inf, 5)
-    old.send(data(kind=Kind.WELCOME, sender=PLANT, payload=welcome))
-    old.send(data(kind=Kind.STOP, sender=PLANT))
+    bench.plant.send_bytes(1, data(kind=Kind.WELCOME, sender=PLANT, payload=welcome))
+    bench.plant.send_bytes(1, data(kind=Kind.STOP, sender=PLANT))
     bench.links.run = None
 
     def refused_both():
@@ -219,12 +286,11 @@ def test_the_wire_shows_nothing_and_cannot_be_altered_or_played_again(tmp_path):
         assert len(recording) > 10 * 50
         assert fleet.links.run not in recording
         cable.garble = True
-        fleet.run_until(lambda: fleet.dropped("t2").get("disconnected") == 1)
-        host, port = fleet.deployment.agents["t2"].address.split(":")
-        with socket.create_connection((host, int(port))) as line:
+        fleet.run_until(lambda: fleet.dropped("t1").get("disconnected") == 1)
+        with socket.create_connection(split(fleet.deployment.agents["t1"].address)) as line:
             line.sendall(recording)
-            fleet.run_until(lambda: fleet.dropped("t2")["disconnected"] == 2)
-        assert "repeated" not in fleet.dropped("t2")
+            fleet.run_until(lambda: fleet.dropped("t1").get("unknown_key") == 1)
+        assert "repeated" not in fleet.dropped("t1")
         fleet.recovers()
 
 

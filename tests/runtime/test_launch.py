@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from fleets import PATIENCE, command, eventually, is_free, tanks
+from fleets import EIGENGUARD, PATIENCE, command, eventually, is_free, tanks
 from networks import ESTIMATORS, five_vehicles, random_network, with_run
 from refusals import refused
 
@@ -114,7 +114,7 @@ def test_no_signal_leaves_a_process_a_port_or_a_key(tmp_path, ending, status):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell hands on "ignore"
     with command("launch", "tanks.yaml", "--out", "out", cwd=tmp_path) as launcher:
         parent = psutil.Process(launcher.pid)
-        eventually(lambda: sum(c.status == "ESTABLISHED" for c in parent.net_connections()) == 4)
+        eventually(lambda: sum(c.status == "ESTABLISHED" for c in parent.net_connections()) == 2)
         children = parent.children()
         sockets = [c for process in (parent, *children) for c in process.net_connections()]
         ports = [c.laddr.port for c in sockets if c.status == "LISTEN"]
@@ -149,3 +149,20 @@ def test_what_cannot_be_launched_is_refused_at_once():
         launch(with_run(random_network(0), steps=1), realtime=True)
     with refused("0.5 seconds", field="timeout"):
         launch(tanks(), timeout=0)
+
+
+def test_launch_makes_do_with_few_open_files(tmp_path):
+    eg.save(tanks(count=3, steps=5), tmp_path / "tanks.yaml")
+    launching = f"{EIGENGUARD} launch tanks.yaml"
+    ends = [
+        subprocess.run(
+            ["bash", "-c", f"ulimit {limit} 14; {launching}"],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            timeout=PATIENCE,
+        )
+        for limit in ("-Sn", "-n")
+    ]
+    assert [end.returncode for end in ends] == [0, 2]
+    assert "open files, and the system allows 14" in ends[1].stderr

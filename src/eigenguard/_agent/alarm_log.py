@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -30,6 +31,7 @@ class AlarmLog:
         self._tolerated = estimator.corrects if estimator.detects_attacks else math.inf
         self._listener = listener
         self._noted: dict[int, Diagnosis] = {}
+        self._votes: defaultdict[int, Counter[int]] = defaultdict(Counter)
         self._episode: Episode | None = None
         self._alarms: list[Alarm] = []
         self._count = self._alarmed_steps = 0
@@ -46,10 +48,20 @@ class AlarmLog:
         self._steps = 0
         self._checked_steps, self._tested_steps = np.zeros((2, len(plant)))
 
-    def note(self, step: int, diagnosis: Diagnosis) -> None:
-        """Take in a diagnosis, of all agents or of one, before `measure` comes to its step."""
+    def note(self, step: int, diagnosis: Diagnosis, by: int | None = None) -> None:
+        """Take in a diagnosis, of all agents or `by` one, before `measure` comes to its step.
+
+        Under takeover a normal agent may slander others, so it names only itself, unless more
+        agents agree than can be taken.
+        """
         if not diagnosis.alarm:
             return
+        problem = self._estimator.problem
+        if by is not None and problem.relays and by not in problem.relays.secure:
+            votes = self._votes[step]
+            votes.update(set(diagnosis.accused))
+            named = (a for a in diagnosis.accused if a == by or votes[a] > self._tolerated)
+            diagnosis = replace(diagnosis, accused=tuple(named))
         if other := self._noted.get(step):
             diagnosis = _joined(other, diagnosis)
         self._noted[step] = diagnosis
@@ -58,6 +70,8 @@ class AlarmLog:
         """Carry the episodes through these rows. A diagnosis that came late counts at the first."""
         for step in [step for step in self._noted if step < moments[0].step]:
             self.note(moments[0].step, self._noted.pop(step))
+        for step in [step for step in self._votes if step <= moments[-1].step]:
+            del self._votes[step]
         for k, moment in enumerate(moments):
             if (diagnosis := self._noted.pop(moment.step, NO_ALARM)) is NO_ALARM:
                 self._end_episode()
@@ -153,6 +167,10 @@ class AlarmLog:
             secure_checked_share=self._shares(self._tested_steps, self._secure),
             unbounded_noise=plant.named(np.flatnonzero(estimator.problem.has_unbounded_noise)),
             assumed_secure=plant.named(sorted(assumed)),
+            threat=estimator.scenario.threat,
+            unchecked_inputs=tuple(
+                n for n, a in estimator.input_attacks().items() if math.inf in a
+            ),
             alarms=tuple(alarms),
             alarm_count=self._count,
             alarm_share=self._alarmed_steps / max(self._steps, 1),

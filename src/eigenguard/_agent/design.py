@@ -26,6 +26,7 @@ from .._model import (
     estimator_keys,
 )
 from .._model.arrays import submatrix
+from .._model.scenario import inputs_at_risk
 from .._results import Progress, counted, rounded_up, silent
 from .._security import attack_model, eigenvalue_text, is_determined, persistence
 from .node import AgentDesign
@@ -124,7 +125,20 @@ class Design:
             controller=self.controllers[number],
             detector=estimator.problem.detector,
             feedthrough=_feedthrough(plant, routing.signals),
+            believable=self._believable(number, routing.signals),
         )
+
+    def _believable(self, agent: int, signals: Ints) -> Floats | None:
+        """The bounds on a taken agent's error assume that the input it claims is within limits."""
+        if self.scenario.threat != "takeover":
+            return None
+        plant, ranges = self.scenario.plant, np.tile([-np.inf, np.inf], (len(signals), 1))
+        inputs = signals[signals < plant.inputs.total]
+        doubted = np.isin(
+            plant.inputs.owner[inputs], list(self.estimator.problem.doubted - {agent})
+        )
+        ranges[np.flatnonzero(doubted)] = plant.input_limits[inputs[doubted]]
+        return ranges
 
 
 def _feedthrough(plant: Plant, signals: Ints) -> Sparse | None:
@@ -169,6 +183,7 @@ def design_estimator(
             * bool(scenario.plant.disturbances.arbitrary.any()),
         )
     method, reason = _method_for(problem)
+    _require_threat_covered(problem, method)
     if method.needs_full_protection and not problem.protected:
         mode, _ = _hidden_mode(problem.sensed, scenario.secure_agents())
         raise InputError(
@@ -182,6 +197,25 @@ def design_estimator(
     progress(f"Designing the {method.kind} estimator", None)
     estimator = method.design(problem, progress)
     return Design(scenario, method.kind, reason, estimator, controllers, remarks)
+
+
+def _require_threat_covered(problem: EstimationProblem, method: EstimatorMethod) -> None:
+    plant = problem.scenario.plant
+    if (problem.doubted or problem.relays) and not method.doubts_agents:
+        raise InputError(
+            f"`{method.kind}` takes every agent's word for its input and its messages, which the "
+            f"threat `{problem.scenario.threat}` does not allow",
+            field="estimator.kind",
+            remedy="Use `local`, `kalman` or `resilient`",
+        )
+    for row, entry in () if plant.D is None else np.transpose(plant.D.nonzero()).tolist():
+        if plant.inputs.owner[entry] in problem.doubted - {plant.outputs.owner[row]}:
+            raise InputError(
+                f"no estimator allows for an attack on {plant.input_name(entry)}, which another "
+                f"agent's sensor {plant.output_name(row)} reads directly",
+                field="secure",
+                remedy="Secure that input's agent, or model the feedthrough as a fast state",
+            )
 
 
 def _require_worst_case(problem: EstimationProblem, method: EstimatorMethod) -> None:
@@ -200,13 +234,13 @@ def _require_worst_case(problem: EstimationProblem, method: EstimatorMethod) -> 
 
 def _needs_lasting(scenario: Scenario) -> bool:
     """Whether an estimator must leave unseen modes that die out to the model."""
-    sensed, kind = EstimationProblem(scenario, {}).sensed, scenario.estimator.kind
+    problem, kind = EstimationProblem(scenario, {}), scenario.estimator.kind
     if scenario.secure is not None:
-        if is_determined(sensed, scenario.secure_agents()):
+        if problem.protected:
             return False
         if kind and ESTIMATORS[kind].needs_full_protection:
             return True
-    return not is_determined(sensed, np.arange(len(scenario.plant)))
+    return not is_determined(problem.sensed, np.arange(len(scenario.plant)))
 
 
 def _hidden_mode(scenario: Scenario, agents: Ints) -> tuple[str, str]:
@@ -215,6 +249,8 @@ def _hidden_mode(scenario: Scenario, agents: Ints) -> tuple[str, str]:
     trusted = model.trusting(agents)
     mode = max(model.hidden_modes(trusted), key=partial(persistence, plant))
     states = listing(map(plant.state_name, np.flatnonzero(model.exposed(trusted)).tolist()), 5)
+    if inputs_at_risk(scenario.replace(secure=plant.named(agents))).any():
+        return f"the motion at {eigenvalue_text(mode)} that an attacker can keep up", states
     if plant.disturbances.arbitrary.any():
         return f"the motion at {eigenvalue_text(mode)} that a disturbance can keep up", states
     return f"the mode at eigenvalue {eigenvalue_text(mode)}, which does not die out", states

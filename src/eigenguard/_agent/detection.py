@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from .._errors import listing
 from .._model import Floats
-from .._results import THREAT, Result, counted, rounded_up
+from .._results import TAKEN, Result, counted, rounded_up
 from .episodes import Alarm
 
 _MOST_TOLD = 8
@@ -25,7 +25,7 @@ class Reconstruction:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Detection(Result):
-    """The verdict on attacks on sensors, over a run or a log.
+    """The verdict on attacks, over a run or a log.
 
     Alarms are false no more often than `false_alarm_rate`, as long as the model, its noise and the
     `assumption` hold. No alarm is not proof of no attack: see the shares of steps checked, and
@@ -61,7 +61,7 @@ class Detection(Result):
     assumed_secure : tuple of str
         Agents that a log's analysis took as secure from a plan, since the scenario names none.
     threat : str
-        What the attacker can falsify: ``"sensors"``.
+        What the attacker gains by taking a normal agent.
     secure_checked_share : mapping of str to float
         By secure agent: the share of steps in which all its rows that read a state were tested
         against the model with a finite bound, so that they could have contradicted it.
@@ -74,6 +74,8 @@ class Detection(Result):
         For each step, of the statistical detector; 0 for worst-case thresholds.
     alarm_share : float
         The share of all steps that were in alarm.
+    unchecked_inputs : tuple of str
+        Where the threat takes inputs: the agents to whose inputs a constant can be added unseen.
 
     Examples
     --------
@@ -100,12 +102,13 @@ class Detection(Result):
     checked_share: Mapping[str, float] = field(default_factory=dict)
     unbounded_noise: tuple[str, ...] = ()
     assumed_secure: tuple[str, ...] = ()
-    threat: str = THREAT
+    threat: str = "sensors"
     secure_checked_share: Mapping[str, float] = field(default_factory=dict)
     alarms: tuple[Alarm, ...] = ()
     alarm_count: int = 0
     false_alarm_rate: float = 0.0
     alarm_share: float = 0.0
+    unchecked_inputs: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return "\n".join([*self.findings(), *self._fine_print()])
@@ -148,7 +151,7 @@ class Detection(Result):
         elif self.flagged:
             in_order = sorted(self.flagged.items(), key=lambda flag: flag[1])
             since = listing(f"{name} from step {step:,}" for name, step in in_order)
-            yield f"Attack detected on sensors: {since}."
+            yield f"Attack detected on {self._parts}: {since}."
             if 0 < self.tolerated < math.inf:
                 yield f"That assumes at most {counted(int(self.tolerated), 'attacked agent')}."
             if self.assumed_secure:
@@ -161,21 +164,25 @@ class Detection(Result):
             since = f"step {self.overrun if self.flagged else self.alarm:,}"
             yield (
                 f"Alarm from {since}: a model error, a false secure sensor, or an "
-                f"attack on sensors beyond this design, which corrects {most}. It cannot tell who, "
-                "and its bound is void."
+                f"attack on {self._parts} beyond this design, which corrects {most}. It cannot "
+                "tell who, and its bound is void."
             )
         elif self.alarm is not None and not (
             self.contradicted or self.flagged or self._may_be_chance
         ):
             yield (
-                f"Alarm from step {self.alarm:,}: an attack on sensors, but the estimator cannot "
-                "tell who."
+                f"Alarm from step {self.alarm:,}: an attack on {self._parts}, but the estimator "
+                "cannot tell who."
             )
 
     @property
     def _may_be_chance(self) -> bool:
         """So many alarms are expected of noise that a list of all who were named would mislead."""
         return self.alarm_count > 2 and self.false_alarm_rate > self.alarm_share / 20
+
+    @property
+    def _parts(self) -> str:
+        return TAKEN[self.threat].replace(" and ", " or ")
 
     @property
     def _shares(self) -> dict[str, float]:
@@ -188,9 +195,14 @@ class Detection(Result):
         if mostly := [name for name, share in shares.items() if share < 0.5]:
             when = " in most steps" * any(shares[name] for name in mostly)
             return f"No alarm, but the sensors of {listing(mostly)} could not be checked{when}."
+        if self.unchecked_inputs:
+            names = listing(self.unchecked_inputs)
+            return f"No alarm, but the inputs of {names} could not be checked."
+        if self.threat == "takeover":
+            return "No alarm, but an agent that is taken over can keep its own alarm quiet."
         if min(shares.values(), default=1) < 1:
-            return "No attack was detected on sensors, but some steps could not be checked."
-        return "No attack was detected on sensors."
+            return f"No attack was detected on {self._parts}, but some steps could not be checked."
+        return f"No attack was detected on {self._parts}."
 
     def _coverage(self) -> Iterator[str]:
         partly = sorted((s, name) for name, s in self._shares.items() if s < 1)
@@ -214,8 +226,8 @@ class Detection(Result):
             sizes = listing(f"{size:.4g}" for size in attack.peak)
             if attack.peak.any():
                 yield f"The attack on {name}, sensor by sensor, peaked at {sizes}."
-            else:
-                yield f"The attack on {name} is too small to show in any one row."
+            elif len(attack.peak):
+                yield f"The attack on {name} does not show in any one row of its sensors."
         if self.smallest_attack_caught:
             size = max(sizes.max() for sizes in self.smallest_attack_caught.values())
             if size < math.inf:

@@ -6,18 +6,19 @@ computes the command. The runtime and the tests drive the same `Node`.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Generator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
-
-import numpy as np
 
 from .._control.interface import Controller
 from .._control.stacked import Controllers
 from .._detectors.interface import Detector
 from .._estimators.filter import AgentProgram, FilterOutput, Rounds, reported
-from .._estimators.routing import RoutingTable, pack, packed_size, unpack
-from .._model import Floats, Ints, Sparse
+from .._estimators.routing import RoutingTable, packed_size, unpack
+from .._model import Floats, Ints, Sparse, times
+from .gathering import Fault, Gatherer
+from .signatures import SigningKeys
 
 _Result = TypeVar("_Result")
 
@@ -40,12 +41,19 @@ class AgentDesign:
     detector: Detector
     feedthrough: Sparse | None
     """Gives D u at the sensors among `routing.signals`, from the inputs among them."""
+    believable: Floats | None
+    """Under takeover: the least and the most of each of those signals, as a row."""
 
     @property
     def largest_message(self) -> int:
         """In bytes, of those it receives."""
-        counts = (len(message.slots) for message in self.routing.receives)
-        return packed_size(max([self.program.message_length, *counts]))
+        sizes = map(self.routing.size, self.routing.receives)
+        return max([packed_size(self.program.message_length), *sizes])
+
+    @property
+    def signers(self) -> set[int]:
+        """The sources of the signed data that it sends or gets."""
+        return {item.source for item in self.routing.signed.values()}
 
 
 @dataclass(frozen=True)
@@ -64,8 +72,13 @@ Conversation = Generator[Exchange, Mapping[int, bytes], _Result]
 class Node:
     """One agent's estimator, detector and controller. It starts at step 0, with `command` u(0)."""
 
-    def __init__(self, design: AgentDesign) -> None:
-        self.design, self.steps, self.malformed = design, 0, 0
+    def __init__(self, design: AgentDesign, keys: SigningKeys | None = None) -> None:
+        self.design, self.steps = design, 0
+        self.gatherer, routing = Gatherer(design.agent, design.routing, keys), design.routing
+        self._rounds = [
+            [[m for m in each if m.round == round] for each in (routing.sends, routing.receives)]
+            for round in range(routing.rounds)
+        ]
         self._filter = design.program.filter(design.detector)
         self._control = Controllers([design.controller])
         slots = design.routing.signals.searchsorted
@@ -81,25 +94,30 @@ class Node:
         return self._control.desired(self._memory)
 
     def step(
-        self, measurement: Floats | None, applied: Floats | None
+        self, measurement: Floats | None, applied: Floats | None, lie: float = 0
     ) -> Conversation[FilterOutput]:
         """Step k, from y(k) and the input really applied at k − 1; None for either if unknown.
 
         The sensors are read while that input still acts, so any feedthrough in y(k) is of it.
+        A simulated attack adds `lie` to all that it sends, or with NaN makes it silent.
         """
-        known = np.full(len(self.design.routing.signals), np.nan)
+        known = self.gatherer.begin(self.steps + 1, lie)
         if measurement is not None:
             known[self._output_slots] = reported(measurement)
         if applied is not None:
             known[self._input_slots] = applied
-        yield from self._gather(known)
+        yield from self._gather()
+        if (believable := self.design.believable) is not None:
+            known = known.clip(*believable.T)
         if self.design.feedthrough is not None:
-            known -= self.design.feedthrough @ known
+            known -= times(self.design.feedthrough, known)
         u, y = known[self._u_slots], known[self._y_slots]
         output = yield from self._estimator_rounds(self._filter.step_in_rounds(u, y))
         self._memory = self._control.advance(self._memory, self._believed, self._feedforward)
         self._move_to(self.steps + 1)
         self._decide(output.estimates)
+        if believable is not None and self.gatherer.culprits:
+            return replace(output, diagnosis=output.diagnosis.accusing(self.gatherer.culprits))
         return output
 
     def _decide(self, estimate: Floats) -> None:
@@ -125,16 +143,21 @@ class Node:
     def _move_to(self, step: int) -> None:
         self.steps, self._feedforward = step, self._control.reference.feedforward_at(step)
 
-    def _gather(self, known: Floats) -> Conversation[None]:
-        """Fill in `known` with the inputs and measurements that are routed here."""
-        routing = self.design.routing
-        for round in range(routing.rounds):
-            sent = {p.neighbour: pack(known[p.slots]) for p in routing.sends if p.round == round}
-            expected = {p.neighbour: p.slots for p in routing.receives if p.round == round}
-            arrived = yield Exchange(round, sent, tuple(expected))
-            for sender, slots in expected.items():
-                if (values := self._read(arrived.get(sender), len(slots))) is not None:
-                    known[slots] = np.where(np.isnan(values), known[slots], values)
+    def faults(self) -> Counter[Fault]:
+        """Those since the last call. Only under takeover does a missing message count as one."""
+        faults, self.gatherer.faults = self.gatherer.faults, Counter()
+        if self.design.believable is None:
+            del faults["withheld"]
+        return faults
+
+    def _gather(self) -> Conversation[None]:
+        """Take in the inputs and measurements that are routed here, and pass others on."""
+        gatherer = self.gatherer
+        for round, (sends, receives) in enumerate(self._rounds):
+            sent = {message.neighbour: gatherer.write(message) for message in sends}
+            arrived = yield Exchange(round, sent, tuple(message.neighbour for message in receives))
+            for message in receives:
+                gatherer.read(message, arrived.get(message.neighbour))
 
     def _estimator_rounds(self, rounds: Rounds) -> Conversation[FilterOutput]:
         """Carry the estimator's own rounds to and from the neighbours."""
@@ -144,7 +167,7 @@ class Node:
             while True:
                 arrived: Mapping[int, bytes] = {}
                 if neighbours:
-                    outgoing = dict.fromkeys(neighbours, pack(message))
+                    outgoing = dict.fromkeys(neighbours, self.gatherer.said(message))
                     arrived = yield Exchange(round, outgoing, neighbours)
                 received = [self._read(arrived.get(sender), len(message)) for sender in neighbours]
                 message, round = rounds.send(received), round + 1
@@ -154,8 +177,8 @@ class Node:
 
     def _read(self, payload: bytes | None, count: int) -> Floats | None:
         """The values in a payload; None if it is absent or malformed."""
-        if payload is None:
+        if not payload:
             return None
         values = unpack(payload, count)
-        self.malformed += values is None
+        self.gatherer.faults["malformed"] += values is None
         return values

@@ -10,7 +10,7 @@ from typing import Any
 from .._errors import listing
 from .._estimators.averaging.theorem import TheoremCheck
 from .._model import Floats
-from .._results import THREAT, Result, counted, rounded_up
+from .._results import TAKEN, Result, counted, rounded_up
 from .driving import SafeGaps, StringStability
 from .limits import LimitsCheck
 
@@ -29,22 +29,29 @@ class CollisionBound:
     """The last step that was checked: the run's last, unless `reason` says otherwise."""
     reason: str | None
     """Why a collision is not ruled out."""
-    threat: str = THREAT
+    threat: str = "sensors"
     by_filter: bool = False
     """The safety filter is what rules it out, and then at every step, beyond the horizon too."""
+    honest_keep_clear: bool = False
+    """No vehicle that is not itself attacked runs into the one ahead, whatever that one does."""
 
     def __str__(self) -> str:
+        if self.honest_keep_clear and not self.ruled_out:
+            return (
+                "The safety filter keeps every honest vehicle clear of the one ahead, whatever "
+                f"that does within its limits. But {self.reason}."
+            )
         if not self.ruled_out:
             return f"The bounds do not rule out a collision: {self.reason}."
         if self.by_filter:
             return (
                 "The safety filter rules out a collision, for any braking within the limits and "
-                "under the attacks on sensors that the design corrects: every gap stays above "
-                f"{self.guaranteed_gap:g}."
+                f"under the attacks on {TAKEN[self.threat]} that the design corrects: every gap "
+                f"stays above {self.guaranteed_gap:g}."
             )
         return (
             f"The bounds rule out a collision from step 0 to step {self.horizon:,}, under the "
-            "attacks on sensors that the design corrects: no gap falls below "
+            f"attacks on {TAKEN[self.threat]} that the design corrects: no gap falls below "
             f"{-rounded_up(-self.guaranteed_gap):g}."
         )
 
@@ -102,7 +109,8 @@ class Certificate(Result):
     notes : tuple of str
         What else the bounds rest on.
     threat : str
-        What the attacker can falsify: ``"sensors"``.
+        What the attacker gains by taking a normal agent. Beyond "sensors", an agent's bounds hold
+        only while it is not attacked itself.
     unbounded_noise : mapping of str to tuple of str
         For `process` and `measurement`: the agents whose noise has a covariance and no bound.
     assumes_no_noise : bool
@@ -135,6 +143,10 @@ class Certificate(Result):
     safe_gaps : SafeGaps or None
         With a safety filter: by follower, the `least` safe gap at each of the `speeds`, and the
         gap from which it cruises `undisturbed`.
+    cut_off_by : int or inf
+        The fewest normal agents whose silence parts an honest agent from data that it needs.
+    smallest_input_attack_caught : mapping of str to ndarray
+        Beyond "sensors", by normal agent and input: any larger constant addition gets it flagged.
 
     Examples
     --------
@@ -165,7 +177,7 @@ class Certificate(Result):
     collision: CollisionBound | None
     remedies: tuple[str, ...]
     notes: tuple[str, ...]
-    threat: str = THREAT
+    threat: str = "sensors"
     unbounded_noise: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     assumes_no_noise: bool = False
     lasting: bool = False
@@ -179,6 +191,8 @@ class Certificate(Result):
     limits: LimitsCheck | None = None
     string_stability: StringStability | None = None
     safe_gaps: SafeGaps | None = None
+    cut_off_by: float = math.inf
+    smallest_input_attack_caught: Mapping[str, Floats] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return "\n".join(self._sentences())
@@ -188,6 +202,8 @@ class Certificate(Result):
         if self.stable is None and max(self.error_bound.values()) < math.inf:
             yield self._estimation_guarantee()
         yield from self.remedies
+        if self.threat == "takeover":
+            yield self._on_silence()
         if self.stable:
             yield from self._guarantees()
         findings = self.collision, self.safe_gaps, self.string_stability, self.limits
@@ -196,6 +212,14 @@ class Certificate(Result):
             yield str(self.theorem)
         yield f"Estimator: {self.estimator}, because {self.reason}. Secure: {listing(self.secure)}."
         yield from self.notes
+
+    def _on_silence(self) -> str:
+        if self.cut_off_by == math.inf:
+            return "No normal agent can withhold data that an honest one needs."
+        return (
+            f"The silence of {counted(int(self.cut_off_by), 'normal agent')} can cut an honest one "
+            "off. It is then degraded, and its bounds do not hold until the data are back."
+        )
 
     def _verdict(self) -> str:
         if self.stable is None:
@@ -222,17 +246,18 @@ class Certificate(Result):
         bound += ", assuming no noise" * self.assumes_no_noise
         if not self.corrects:
             return (
-                "Nothing is guaranteed under attack on the sensors. With none, errors settle "
-                f"within {bound}."
+                f"Nothing is guaranteed under attack on the {TAKEN[self.threat]}. With none, "
+                f"errors settle within {bound}."
             )
         agents = (
             "the normal agents"
             if self.corrects == math.inf
             else f"up to {counted(int(self.corrects), 'normal agent')}"
         )
+        whose = "the" if self.threat == "sensors" else "each honest agent's"
         return (
-            f"Under any attack on the sensors of {agents}, the estimation error settles within "
-            f"{bound}."
+            f"Under any attack on the {TAKEN[self.threat]} of {agents}, {whose} estimation error "
+            f"settles within {bound}."
         )
 
     def _guarantees(self) -> Iterator[str]:
@@ -252,6 +277,13 @@ class Certificate(Result):
             rate, time = self.detector.get("false_alarm_rate"), self.detector["within"]
             odds = f", 99 times in 100, at {rate:g} false alarms a step" if rate else ""
             yield f"A lasting bias above {_largest(caught)} is caught within {time:,} steps{odds}."
+        sizes = {name: float(s.max()) for name, s in self.smallest_input_attack_caught.items()}
+        if self.threat == "actuators" and (
+            caught := {n: s for n, s in sizes.items() if s < math.inf}
+        ):
+            yield f"A constant above {_largest(caught)} that is added to an input gets it flagged."
+        if unchecked := [name for name, size in sizes.items() if size == math.inf]:
+            yield f"A constant added to an input of {listing(unchecked)} may raise no alarm."
         if self.steps_to_return and self.corrects:
             yield (
                 f"The attacker may move to other agents, once {self.steps_to_return:,} steps have "
@@ -260,8 +292,9 @@ class Certificate(Result):
         unalarmed = self.error_bound_without_alarm
         if self.corrects < self.detects and unalarmed and max(unalarmed.values()) < math.inf:
             yield (
-                f"An attack on the sensors of up to {counted(int(self.detects), 'agent')} raises "
-                f"an alarm before the error passes {_largest(unalarmed)}."
+                f"An attack on the {TAKEN[self.threat]} of up to "
+                f"{counted(int(self.detects), 'agent')} raises an alarm before the error passes "
+                f"{_largest(unalarmed)}."
             )
 
 

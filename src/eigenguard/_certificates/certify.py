@@ -20,6 +20,7 @@ from .collision import collision_bound
 from .control_bounds import bounded_loops, control_bounds, proposition_3
 from .driving import not_following, safe_gaps, string_stability
 from .limits import check_limits
+from .taken_inputs import bounds_when_pushed, pushed_agents
 
 _UNSTABLE = "The gain K of {} does not stabilise it: leave K out for LQR."
 _NONLINEAR = "The controller of {} is not linear, so its stability and control error have no bound."
@@ -30,6 +31,11 @@ _FREE = (
     "Traffic decides where {} go, so they have no control bound. Stability is that of their "
     "linear loops, while no command is cut."
 )
+_WITHIN_LIMITS = "A taken actuator can push {}. The control bound allows for all within its limits."
+_PUSHED_FREELY = (
+    "A taken actuator can push {}, and there is no bound on how far. One takes `limits` on every "
+    "normal agent's input, and loops that stay stable and within their own limits without those."
+)
 _NOT_FOLLOWING = "String stability is not judged: the law of {} is not one of following."
 _TOO_MANY = "The loops of {} couple too many states for a bound on their control error."
 _UNCONTROLLED = "No input holds the state of {}, so it is estimated but has no control bound."
@@ -38,8 +44,8 @@ _UNCONTROLLED = "No input holds the state of {}, so it is estimated but has no c
 def certify(scenario: ScenarioOrPath, *, progress: Progress = silent) -> Certificate:
     """Design the estimator and the controllers, and bound their errors in the worst case.
 
-    The bounds hold for all noise within the scenario's bounds, under the attacks on sensors that
-    the design corrects. Nothing is simulated.
+    The bounds hold for all noise within the scenario's bounds, under the attacks of its `threat`
+    that the design corrects. Nothing is simulated.
 
     Parameters
     ----------
@@ -94,6 +100,12 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
     free = loops.downstream(leads) | np.isin(np.arange(len(plant)), design.guarded)
     void = loops.downstream(cut | free)
     control.norms[void], control.states[void[plant.states.owner]] = np.inf, np.inf
+    if (exposed := pushed_agents(design) & ~free).any():
+        found, entries = bounds_when_pushed(design, bounds, exposed), exposed[plant.states.owner]
+        control.norms[exposed], control.states[entries] = (
+            found.norms[exposed],
+            found.states[entries],
+        )
     theorem = estimator.theorem_check()
     theorem = theorem if void.any() else _with_control_bounds(theorem, design)
 
@@ -106,7 +118,9 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
         stable = None
     omega, rounds = estimator.consensus_settings() or (None, estimator.rounds_per_step)
     absent, unalarmed = _absent_noise(scenario), bounds.without_alarm
-    string = string_stability(design)
+    string, problem = string_stability(design), estimator.problem
+    limited = problem.input_bounds[plant.inputs.entries(problem.doubted)] < np.inf
+    more_than_noise = problem.reactions.any() or limited.any()
     return Certificate(
         estimator=design.kind,
         reason=design.reason,
@@ -120,7 +134,7 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
         corrects=estimator.corrects,
         detects=estimator.detects,
         error_bound=plant.by_holder(bounds.errors.norms),
-        error_attained={} if estimator.problem.reactions.any() else bounds.attained,
+        error_attained={} if more_than_noise else bounds.attained,
         state_error_bound=plant.by_agent(plant.states, bounds.errors.states),
         control_bound=plant.by_holder(control.norms),
         state_control_bound=plant.by_agent(plant.states, control.states),
@@ -141,6 +155,8 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
             *_about(plant, pushed & (plant.states.sizes > 0), _PUSHED),
             *_about(plant, controlled & (radii < STABLE_BELOW) & ~loops.stable & ~free, _FED),
             *_about(plant, free, _FREE),
+            *_about(plant, exposed & (control.norms < np.inf), _WITHIN_LIMITS),
+            *_about(plant, exposed & (control.norms == np.inf), _PUSHED_FREELY),
             *_about(plant, np.isin(plant.names, not_following(design)), _NOT_FOLLOWING),
             *_about(plant, too_many, _TOO_MANY),
             *_about(plant, ~plant.controlled & (radii >= STABLE_BELOW), _UNCONTROLLED),
@@ -158,6 +174,9 @@ def certify_design(design: Design, progress: Progress = silent) -> Certificate:
         limits=limits,
         string_stability=string,
         safe_gaps=safe_gaps(design, bounds),
+        threat=scenario.threat,
+        cut_off_by=running.cut_off_by,
+        smallest_input_attack_caught={} if scenario.uncertainty else running.input_attacks(),
     )
 
 

@@ -75,7 +75,7 @@ def collision_bound(
     if reason is None and horizon < steps:
         reason = f"only the first {horizon:,} of the run's {steps:,} steps could be checked"
     gaps = float(guaranteed[worst]), float(desired[worst])
-    return CollisionBound(reason is None, *gaps, between, horizon, reason)
+    return CollisionBound(reason is None, *gaps, between, horizon, reason, scenario.threat)
 
 
 def _behind_filter(design: Design, convoy: Convoy) -> CollisionBound:
@@ -89,8 +89,18 @@ def _behind_filter(design: Design, convoy: Convoy) -> CollisionBound:
             f"{rounded_up(needed[worst]):g} to brake in time"
         )
     desired = -np.diff(scenario.reference.x0[convoy.positions(scenario.plant)])[worst]
+    keep_clear = reason is None
+    if keep_clear and (taken := _may_be_taken(design, convoy.order[1:])):
+        reason = f"nothing can protect a vehicle from a taken one behind, and {taken} may be taken"
     kept, steps = -math.inf if reason else convoy.clearance, scenario.simulation.steps
-    return CollisionBound(not reason, kept, float(desired), between, steps, reason, by_filter=True)
+    found = kept, float(desired), between, steps, reason, scenario.threat
+    return CollisionBound(not reason, *found, by_filter=True, honest_keep_clear=keep_clear)
+
+
+def _may_be_taken(design: Design, names: Sequence[str]) -> str | None:
+    """Those of these vehicles whose inputs an attacker can drive, if there are any."""
+    doubted = set(design.scenario.plant.named(design.estimator.problem.doubted))
+    return listing(taken) if (taken := [name for name in names if name in doubted]) else None
 
 
 def _shortfall(
@@ -118,6 +128,8 @@ def _obstacle(
     assert convoy
     if design.leader is not None:
         return "the leader may brake at any time, and there is no `safety` filter"
+    if taken := _may_be_taken(design, convoy.order):
+        return f"whoever takes {taken} can drive anywhere, and there is no `safety` filter"
     if not stable:
         return "the design is not known to be stable"
     if reason := _uncovered(design):
@@ -137,6 +149,10 @@ def _uncovered(design: Design) -> str | None:
     scenario, corrects = design.scenario, design.estimator.corrects
     if not corrects:
         return "the design corrects no attack"
+    inputs = any(attack.target == "inputs" for attack in scenario.attacks)
+    messages = any(attack.on_messages for attack in scenario.attacks)
+    if (inputs and scenario.threat == "sensors") or (messages and scenario.threat != "takeover"):
+        return f"the scenario's attacks go beyond the threat `{scenario.threat}`"
     if corrects < math.inf and _attacks_exceed(scenario, int(corrects)):
         most = counted(int(corrects), "attacked agent")
         return f"the design corrects {most}, and the scenario attacks more"
@@ -158,9 +174,7 @@ def _attacks_exceed(scenario: Scenario, corrects: int) -> bool:
     attacked = np.setdiff1d(plant.numbers(named, "attacks.agents"), secure)
     # An attack that names nobody is undetectable, and so on more agents than can be corrected.
     unnamed = any(not attack.agents for attack in scenario.attacks)
-    return bool(np.count_nonzero(plant.outputs.sizes[attacked]) > corrects) or (
-        unnamed and not is_determined(scenario, secure)
-    )
+    return len(attacked) > corrects or (unnamed and not is_determined(scenario, secure))
 
 
 def _start_up(

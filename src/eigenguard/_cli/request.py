@@ -19,7 +19,7 @@ from .terminal import progress_shown, show, tell
 if TYPE_CHECKING:
     from .._model import Scenario
 
-VERDICT = ("threat", "lasting", "tolerance", "entries")
+VERDICT = ("threat", "routes", "lasting", "tolerance", "entries")
 GRID = ("meters", "zero_injection")
 DESIGN = ("secure", "budget", "estimator", *VERDICT)
 SIMULATION = ("steps", "seed", "noise")
@@ -68,8 +68,16 @@ class Request:
         ),
     ] = None
     threat: Annotated[
-        Literal["sensors"] | None,
-        Option(metavar="KIND", help="What the attacker takes of a normal agent: its sensors."),
+        Literal["sensors", "actuators", "takeover"] | None,
+        Option(
+            metavar="KIND",
+            help="What the attacker gains by taking a normal agent: its sensors, also its "
+            "actuators, or with takeover also its keys.",
+        ),
+    ] = None
+    routes: Annotated[
+        int | None,
+        Option(metavar="N", help="Under takeover: disjoint routes past normal relays. Default 2."),
     ] = None
     lasting: Annotated[
         bool, Option("--lasting", help="Count only attacks that do not die out by themselves.")
@@ -145,7 +153,7 @@ class Request:
             scenario = scenario.replace(estimator=switched(scenario.estimator, self.estimator))
         simulation = replace(scenario.simulation, **self._given("steps", "seed", "noise"))
         scenario = scenario.replace(simulation=simulation, lasting=self.lasting or scenario.lasting)
-        return scenario.replace(**self._given("threat", "tolerance", "entries"))
+        return scenario.replace(**self._given("threat", "routes", "tolerance", "entries"))
 
     def _flag_for(self, field: str) -> str | None:
         """The flag that gave the value of a field, if one did."""

@@ -35,7 +35,10 @@ def run(
 
 def example(
     name: Annotated[
-        str, Argument(metavar="NAME", help="platoon, highway, resilient, factory, areas or grid.")
+        str,
+        Argument(
+            metavar="NAME", help="platoon, highway, resilient, factory, areas, tanks or grid."
+        ),
     ],
     out: Annotated[
         Path | None, Option(metavar="PATH", help="The file or folder to write to; - prints it.")

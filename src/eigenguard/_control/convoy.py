@@ -95,8 +95,9 @@ def convoy_notes(scenario: Scenario) -> Iterator[str]:
         plant = scenario.plant
         limited = plant.inputs.owner[np.isfinite(limits).sum(axis=1) > 0]
         others = plant.named(np.setdiff1d(limited, Vehicles.of(scenario).agents))
-        if names := listing(name for name in others if name in convoy.order):
-            yield f"Not taken as a vehicle, and so free to roll backwards: {names}. {_NO_VEHICLE}."
+        if names := [name for name in others if name in convoy.order]:
+            free = f"Not taken as a vehicle, and so free to roll backwards: {listing(names)}"
+            yield f"{free}. {_NO_VEHICLE}."
 
 
 def _also_reading(scenario: Scenario, law: ControlLaw, other: int) -> ControlLaw:

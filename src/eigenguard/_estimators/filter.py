@@ -7,8 +7,8 @@ An *envelope* is a threshold that falls as the initial error dies out. Its row j
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -54,6 +54,12 @@ class Diagnosis:
             return NO_ALARM
         accused = tuple(np.unique(sensor_of_row[alarms]).tolist())
         return cls(accused, alarm=True, contradicted=contradicted)
+
+    def accusing(self, agents: Collection[int]) -> Diagnosis:
+        """With these agents accused too, if there are any."""
+        if not agents:
+            return self
+        return replace(self, accused=tuple(sorted({*self.accused, *agents})), alarm=True)
 
 
 NO_ALARM = Diagnosis()

@@ -34,6 +34,8 @@ class EstimatorMethod(Method):
     """Its thresholds hold while data are missing, so that it can follow a log."""
     encloses: ClassVar[bool] = False
     """Its filters give an `enclosure`, so that they can serve a safety filter."""
+    doubts_agents: ClassVar[bool] = False
+    """It rests on no normal agent's input or messages, where the scenario's threat says so."""
 
     @abstractmethod
     def design(self, problem: EstimationProblem, progress: Progress) -> Estimator:
@@ -87,6 +89,12 @@ class Estimator(ABC):
     def bytes_sent(self) -> Floats:
         """By each agent in one step."""
         return self.routes.bytes_sent()
+
+    @property
+    def cut_off_by(self) -> float:
+        """The fewest normal agents whose silence parts an honest one from data that it needs."""
+        speaking = np.flatnonzero(self.bytes_sent())
+        return 1 if len(np.setdiff1d(speaking, self.problem.secure)) else math.inf
 
     @property
     @abstractmethod
@@ -183,6 +191,10 @@ class Estimator(ABC):
 
     def lasting_attacks(self) -> dict[str, Floats]:
         """By agent and row: the smallest constant attack that the detector's sums catch in time."""
+        return {}
+
+    def input_attacks(self) -> dict[str, Floats]:
+        """By doubted agent and input: the smallest constant addition that is sure to be caught."""
         return {}
 
     @property

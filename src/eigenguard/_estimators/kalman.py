@@ -40,6 +40,8 @@ class Kalman(ObserverMethod):
             if readout is None:
                 raise designer.too_faint(agent)
             readouts.append({(): readout})
+        if problem.doubted or problem.relays:  # each knows its own input, so no two filters agree
+            return BankEstimator(problem, designer, designer.banks(readouts))
         shared = dict.fromkeys(designer.observer_of(part) for own in readouts for part in own[()])
         return _Flooding(problem, designer, designer.banks(readouts, shared=list(shared)))
 

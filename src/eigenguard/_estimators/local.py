@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .observers.designer import (
     ObserverMethod,
     ReadoutPart,
     StateReadout,
+    Untold,
 )
 from .observers.estimator import BankEstimator
 from .observers.windows import window_readouts
@@ -43,7 +45,8 @@ class Local(ObserverMethod):
 
     @classmethod
     def recommended(cls, problem: EstimationProblem) -> str | None:
-        if problem.protected and np.count_nonzero(problem.scenario.plant.states.sizes) > 1:
+        several = np.count_nonzero(problem.scenario.plant.states.sizes) > 1
+        if problem.protected and (several or problem.relays):
             return "the secure sensors reveal the whole state, and this filter needs least traffic"
         return None
 
@@ -60,7 +63,7 @@ class Local(ObserverMethod):
                     raise
         designer = ObserverDesigner(self, problem, usable=problem.secure)
         agents = range(len(problem.scenario.plant))
-        nearest = [_nearest(designer, agent, self.radius) for agent in agents]
+        nearest = [_best_heard(designer, agent, self.radius) for agent in agents]
         readouts = list(nearest)
         for agent, part in _cross_checks(designer, nearest, problem.secure):
             readouts[agent] += (part,)
@@ -82,32 +85,69 @@ def _cross_checks(
         {row for part in readout if part.own_state is not None for row in part.model.rows.tolist()}
         for readout in readouts
     ]
-    used = set[int]().union(*estimated_on)
+    doubted, relays = designer.problem.doubted, designer.problem.relays
+    used = set[int]().union(*(rows for a, rows in enumerate(estimated_on) if a not in doubted))
     for agent in secure:
         unused = set(graph.rows_of([agent])) - used
         rows = unused.union(*(estimated_on[holder] for holder in graph.states_read(unused)))
+        untold = designer.untold_to(agent)
+        if relays:  # a mere check must not make the agent depend on a normal relay
+            heard = relays.reach(agent, math.inf)
+            rows, untold = (
+                {row for row in rows if graph.sensor_of[row] in heard},
+                _unheard(agent, heard),
+            )
         for component in graph.components(sorted(rows)):
             if designer.size(component) <= MOST_STATES:
-                model, part = designer.model(component, observable=False)
+                model, part = designer.model(component, untold, observable=False)
                 if part and designer.observer(model, part):
                     yield agent, ReadoutPart(model, part, agent, {}, part.seen.lift[:0])
 
 
-def _nearest(designer: ObserverDesigner, agent: int, least_radius: int | None) -> StateReadout:
+def _best_heard(designer: ObserverDesigner, agent: int, least_radius: int | None) -> StateReadout:
+    """Under takeover: from the sensors with the safest routes that will do.
+
+    Rather than depend on one normal relay, an agent leaves its own sensors unchecked.
+    """
+    if relays := designer.problem.relays:
+        routes = designer.scenario.routes
+        for count, unchecked in (math.inf, False), (routes, False), (routes, True):
+            if len(heard := relays.reach(agent, count)) == len(relays.secure):
+                break
+            designer.leave_unchecked(agent, unchecked)
+            if (readout := _nearest(designer, agent, least_radius, heard)) is not None:
+                return readout
+        designer.leave_unchecked(agent, False)
+    if (readout := _nearest(designer, agent, least_radius, None)) is None:
+        raise designer.too_faint(agent)
+    return readout
+
+
+def _unheard(agent: int, heard: Container[int]) -> Untold:
+    return lambda other: other != agent and other not in heard
+
+
+def _nearest(
+    designer: ObserverDesigner, agent: int, least_radius: int | None, heard: Container[int] | None
+) -> StateReadout | None:
     """The smallest neighbourhood that will do, widened while that clearly lowers the error."""
-    neighbourhoods = designer.graph.neighbourhoods(agent, designer.wanted(agent), least_radius or 1)
+    graph, untold = designer.graph, None if heard is None else _unheard(agent, heard)
+    neighbourhoods = graph.neighbourhoods(agent, designer.wanted(agent), least_radius or 1)
+    if heard is not None:
+        usable = (tuple(r for r in rows if graph.sensor_of[r] in heard) for rows in neighbourhoods)
+        neighbourhoods = (rows for rows, _ in groupby(usable))
     if least_radius is None:
         neighbourhoods = _gradually(designer, agent, neighbourhoods)
     for rows in neighbourhoods:
-        readout = designer.stable_readout(agent, rows, observable=False)
+        readout = designer.stable_readout(agent, rows, observable=False, untold=untold)
         if readout is not None:
             break
     else:
-        raise designer.too_faint(agent)
+        return None
     for rows in islice(neighbourhoods, _MOST_WIDENINGS):
         if designer.size(rows) > _MOST_STATES_TO_WIDEN:
             break
-        wider = designer.stable_readout(agent, rows, observable=False)
+        wider = designer.stable_readout(agent, rows, observable=False, untold=untold)
         to_beat = _deviations(designer, readout) / _WORTHWHILE_GAIN
         if wider is None or (_deviations(designer, wider) >= to_beat).all():
             break

@@ -12,6 +12,8 @@ from .._detectors.interface import Detector
 from .._methods import DETECTORS
 from .._model import DUST, Balls, Floats, Mask, Scenario
 from .._model.noise import noise_covariance
+from .._model.relays import Relays
+from .._model.scenario import inputs_at_risk
 from .._model.vehicles import stopping_vehicles
 from .._security import is_determined
 from .model_error import EntryErrors
@@ -54,8 +56,30 @@ class EstimationProblem:
 
     @cached_property
     def protected(self) -> bool:
-        """The secure sensors alone determine the state, or with `lasting` all of it that lasts."""
-        return is_determined(self.sensed, self.scenario.secure_agents())
+        """The secure sensors alone determine the state, or with `lasting` all of it that lasts.
+
+        They must do so whatever the `doubted` agents' inputs are, within any limits.
+        """
+        sensed = self.sensed.replace(threat="sensors")
+        if len(free := np.flatnonzero(inputs_at_risk(self.stated) & np.isinf(self.input_bounds))):
+            sensed = sensed.replace(plant=sensed.plant.with_untold(free, self.input_bounds[free]))
+        return is_determined(sensed, self.scenario.secure_agents())
+
+    @cached_property
+    def doubted(self) -> frozenset[int]:
+        """The agents whose inputs may not be what they say."""
+        return frozenset(self.stated.plant.inputs.owner[inputs_at_risk(self.stated)].tolist())
+
+    @cached_property
+    def input_bounds(self) -> Floats:
+        """On the size of each input, from its limits."""
+        return np.asarray(np.abs(self.stated.plant.input_limits).max(axis=1))
+
+    @cached_property
+    def relays(self) -> Relays | None:
+        """None unless there are links, and whoever takes an agent can misuse them."""
+        at_risk = self.stated.threat == "takeover" and len(self.stated.network.links)
+        return Relays(self.stated.network, self.secure) if at_risk else None
 
     @cached_property
     def detector(self) -> Detector:

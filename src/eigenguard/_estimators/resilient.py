@@ -4,7 +4,8 @@ Each agent takes a neighbourhood that reveals what it needs even without any α 
 sensors, where α is the security index. A *hypothesis* is a set of at most ℓ of them, and its
 observer leaves that set out. The hypothesis that holds all attackers stays consistent with the
 noise bounds. Any consistent one is close to the truth, because enough of its sensors are honest;
-`observers.attack_bounds` says how close.
+`observers.attack_bounds` says how close. Where the threat takes inputs too, a hypothesis also does
+without those of its set.
 """
 
 from __future__ import annotations
@@ -117,7 +118,8 @@ def _candidates(
     """The agent's neighbourhoods, smallest first."""
     graph, wanted = designer.graph, designer.wanted(agent)
     for rows in graph.neighbourhoods(agent, wanted, radius):
-        suspects = tuple(sorted(normal.intersection(graph.sensor_of[row] for row in rows)))
+        driving = designer.problem.doubted.intersection(wanted | graph.states_read(rows))
+        suspects = tuple(sorted(normal.intersection(graph.sensor_of[r] for r in rows) | driving))
         if designer.scenario.lasting:
             closed = graph.is_closed(graph.completed(rows, wanted))
         else:
@@ -157,7 +159,8 @@ def _survives(designer: ObserverDesigner, agent: int, nearby: Neighbourhood, los
 
     def sees(lost: frozenset[int]) -> bool:
         rows = designer.graph.without(nearby.rows, lost)
-        return designer.readout(agent, rows, observable=False) is not None
+        untold = (lost - {agent}).__contains__
+        return designer.readout(agent, rows, observable=False, untold=untold) is not None
 
     waiting, tried = [frozenset[int]()], 0
     queued = set(waiting)

@@ -1,21 +1,25 @@
 """Carrying inputs and measurements over the links, hop by hop, on routes fixed in advance.
 
-Signals are numbered: first the plant's stacked input, then its stacked output.
+Signals are numbered: first the plant's stacked input, then its stacked output. An *item* is one
+agent's input or its measurement. One that passes a normal relay under takeover travels signed.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise, product
 
 import numpy as np
 
 from .._errors import InputError
 from .._model import Floats, Ints, Partition, Scenario
+from .._model.relays import Relays
 
 MOST_FLOODING = 2000
+SIGNATURE_BYTES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,19 @@ class MessageLayout:
     round: int
     neighbour: int
     slots: Ints
+    signed: tuple[int, ...]
+    """The items that follow those signals, each with its source's signature."""
+
+
+@dataclass(frozen=True, eq=False)
+class SignedItem:
+    source: int
+    slots: Ints
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return packed_size(len(self.slots)) + SIGNATURE_BYTES
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +53,24 @@ class RoutingTable:
     """All that it measures, applies, needs or passes on, increasing."""
     sends: tuple[MessageLayout, ...]
     receives: tuple[MessageLayout, ...]
+    signed: Mapping[int, SignedItem]
+
+    def size(self, message: MessageLayout) -> int:
+        """In bytes."""
+        return packed_size(len(message.slots)) + sum(self.signed[k].size for k in message.signed)
 
 
 @dataclass(frozen=True, eq=False)
 class Routes:
-    """Every hop of one step's inputs and measurements, as rows of (round, sender, receiver, item).
+    """Every hop of one step's data, as rows of (round, sender, receiver, item, signed).
 
     Item i is agent i's input, and item N + i is its measurement.
     """
 
     hops: Ints
     items: Partition
+    fewest: float = math.inf
+    """Of the disjoint routes of any signed item."""
 
     @classmethod
     def flooding(cls, scenario: Scenario, measured: Iterable[int] = ()) -> Routes:
@@ -62,14 +86,14 @@ class Routes:
         which, receiver = np.nonzero(distance[carried % size])
         source = carried[which] % size
         round, sender = distance[source, receiver] - 1, previous[source, receiver]
-        columns = round, sender, receiver, carried[which]
+        columns = round, sender, receiver, carried[which], 0 * which
         return cls(np.column_stack(columns).astype(np.int64), items)
 
     @classmethod
     def on_demand(cls, scenario: Scenario, needs: Sequence[Ints]) -> Routes:
         """Each agent's needed signals to it alone, on shortest paths."""
         size, items = len(scenario.plant), _items(scenario)
-        hops: set[tuple[int, int, int, int]] = set()
+        hops: set[tuple[int, ...]] = set()
         for agent, signals in enumerate(needs):
             wanted = set(items.owner[signals].tolist())
             sources, towards = {item % size for item in wanted}, dict[int, int]()
@@ -80,9 +104,24 @@ class Routes:
             for item in wanted:
                 holder, round = item % size, 0
                 while holder != agent:
-                    hops.add((round, holder, towards[holder], item))
+                    hops.add((round, holder, towards[holder], item, 0))
                     holder, round = towards[holder], round + 1
-        return cls(np.array(sorted(hops), dtype=np.int64).reshape(-1, 4), items)
+        return cls(np.array(sorted(hops), dtype=np.int64).reshape(-1, 5), items)
+
+    @classmethod
+    def past(cls, relays: Relays, scenario: Scenario, needs: Sequence[Ints], count: int) -> Routes:
+        """The same on secure relays or, where there are none, signed on `count` disjoint routes."""
+        size, items = len(scenario.plant), _items(scenario)
+        hops, fewest = set[tuple[int, ...]](), math.inf
+        for agent, signals in enumerate(needs):
+            wanted = set(items.owner[signals].tolist())
+            for source in {item % size for item in wanted} - {agent}:
+                secure = relays.secure_route(source, agent)
+                routes = [secure] if secure else relays.disjoint_routes(source, agent, count)
+                fewest = fewest if secure else min(fewest, len(routes))
+                for route, item in product(routes, wanted & {source, size + source}):
+                    hops |= {(k, *link, item, not secure) for k, link in enumerate(pairwise(route))}
+        return cls(np.array(sorted(hops), dtype=np.int64).reshape(-1, 5), items, fewest)
 
     @cached_property
     def rounds(self) -> int:
@@ -91,30 +130,38 @@ class Routes:
     def bytes_sent(self) -> Floats:
         """By each agent in one step, without the transport's own headers."""
         size = len(self.items) // 2
-        round, sender, receiver, item = self.hops.T
-        keys = (round * size + receiver) * size + sender
+        round, sender, receiver, item, signed = self.hops.T
+        keys, sizes = (round * size + receiver) * size + sender, self.items.sizes[item]
         messages, message = np.unique(keys, return_inverse=True)
-        values = np.bincount(message, self.items.sizes[item], len(messages))
-        return np.bincount(messages % size, 8 * values + np.ceil(values / 8), size).astype(float)
+        values = np.bincount(message, sizes * (1 - signed), len(messages))
+        plain = np.bincount(messages % size, 8 * values + np.ceil(values / 8), size)
+        apart = signed * (8 * sizes + np.ceil(sizes / 8) + SIGNATURE_BYTES)
+        return (plain + np.bincount(sender, apart, size)).astype(float)
 
     def table(self, agent: int, needed: Ints) -> RoutingTable:
         """One agent's share of the hops."""
-        size = len(self.items) // 2
-        sends, receives = (self._messages(agent, end) for end in (1, 2))
-        own = self.items.entries([agent, size + agent])
-        signals = np.unique(np.concatenate([own, needed, *receives.values()]))
-        outgoing, incoming = (
-            tuple(MessageLayout(*key, np.searchsorted(signals, s)) for key, s in messages.items())
-            for messages in (sends, receives)
-        )
-        return RoutingTable(self.rounds, signals, outgoing, incoming)
+        size, entries = len(self.items) // 2, self.items.entries
+        sends, receives = (self.hops[self.hops[:, end] == agent] for end in (1, 2))
+        signals = np.union1d(entries([agent, size + agent, *receives[:, 3]]), needed)
 
-    def _messages(self, agent: int, end: int) -> dict[tuple[int, int], Ints]:
-        """The signals that the agent sends (`end` 1) or receives (2), by round and neighbour."""
-        carried = defaultdict(list)
-        for round, sender, receiver, item in self.hops[self.hops[:, end] == agent].tolist():
-            carried[round, sender + receiver - agent].append(item)
-        return {key: self.items.entries(sorted(carried[key])) for key in sorted(carried)}
+        def layouts(hops: Ints) -> tuple[MessageLayout, ...]:
+            carried: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
+            for round, sender, receiver, item, signed in sorted(hops.tolist()):
+                carried.setdefault((round, sender + receiver - agent), ([], []))[signed].append(
+                    item
+                )
+            return tuple(
+                MessageLayout(*key, signals.searchsorted(entries(plain)), tuple(signed))
+                for key, (plain, signed) in carried.items()
+            )
+
+        outgoing, incoming = layouts(sends), layouts(receives)
+        signed = {
+            item: SignedItem(item % size, signals.searchsorted(entries([item])))
+            for message in outgoing + incoming
+            for item in message.signed
+        }
+        return RoutingTable(self.rounds, signals, outgoing, incoming, signed)
 
 
 def _items(scenario: Scenario) -> Partition:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from .._codecs import BOOL, FLOAT, FLOATS, INT, INTS, SPARSE, optional, record, tuple_of
+from .._codecs import BOOL, FLOAT, FLOATS, INT, INTS, SPARSE, by_number, optional, record, tuple_of
 from .._detectors.sums import Tuning
 from .averaging.filter import ConsensusProgram
 from .model_error import ModelError
 from .observers.bank import AttackHypothesis, ObserverBank
+from .observers.input_checks import CruiseCheck
 from .observers.observer import Observer
 from .observers.readouts import BoundedTerm, StateTerm
-from .routing import MessageLayout, RoutingTable
+from .routing import MessageLayout, RoutingTable, SignedItem
 
 _NUMBERS = tuple_of(INT)
-_MESSAGES = tuple_of(record(MessageLayout, {"round": INT, "neighbour": INT, "slots": INTS}))
-ROUTING_TABLE = record(
-    RoutingTable, {"rounds": INT, "signals": INTS, "sends": _MESSAGES, "receives": _MESSAGES}
+_MESSAGES = tuple_of(
+    record(MessageLayout, {"round": INT, "neighbour": INT, "slots": INTS, "signed": _NUMBERS})
 )
-
+_SIGNED = by_number(record(SignedItem, {"source": INT, "slots": INTS}))
+ROUTING_TABLE = record(
+    RoutingTable,
+    {"rounds": INT, "signals": INTS, "sends": _MESSAGES, "receives": _MESSAGES, "signed": _SIGNED},
+)
 _OBSERVER = record(
     Observer,
     {
@@ -50,6 +54,10 @@ _HYPOTHESIS = record(
 )
 _TUNED = "noise_variance", "steady", "whiten", "windows", "limits", "lasting_attack"
 _TUNING = record(Tuning, {"quantile": FLOAT, **dict.fromkeys(_TUNED, FLOATS)})
+_CRUISE_CHECK = record(
+    CruiseCheck,
+    {"observer": INT, **dict.fromkeys(["speeds", "moving", "envelope", "after_a_stop"], FLOATS)},
+)
 OBSERVER_BANK = record(
     ObserverBank,
     {
@@ -62,6 +70,9 @@ OBSERVER_BANK = record(
         "innovations": tuple_of(FLOATS),
         "views": ("hypotheses", tuple_of(_HYPOTHESIS)),
         "tuning": optional(_TUNING),
+        "own_inputs": INTS,
+        "outlasts_silence": BOOL,
+        "cruise_checks": tuple_of(_CRUISE_CHECK),
     },
 )
 

@@ -170,6 +170,7 @@ class Subsystem:
     x⁺ = A x + B u + process · s + unknown · δ + outside · ξ and y = C x + v. Each group of s has
     norm at most 1, δ is arbitrary, and ξ is the signals of other agents. An arbitrary disturbance
     that the rows read is one more state, after those of the plant, whose next value is arbitrary.
+    An input that is *untold* is part of s if it has limits, and otherwise of δ.
     """
 
     rows: Ints
@@ -190,15 +191,28 @@ class Subsystem:
     row_groups: tuple[int, ...]
     sources: Ints
     """For each entry of s and then of v: its entry of the plant's [w, v, d], or −1."""
+    limited: Ints
+    """The entries of s that are untold inputs."""
+    reacting: Ints
+    """Those that stand for a vehicle's standstill, if the model is otherwise exact."""
     unknown: Floats
     outside: Floats
     model_error: ModelError | None
 
     @classmethod
-    def of(cls, problem: EstimationProblem, agents: Iterable[int], used: Rows) -> Subsystem:
+    def of(
+        cls,
+        problem: EstimationProblem,
+        agents: Iterable[int],
+        used: Rows,
+        untold: Iterable[int] = (),
+    ) -> Subsystem:
         plant, balls, agents = problem.scenario.plant, problem.balls, sorted(agents)
         (A, B, G), disturbances, n = plant.discrete, plant.disturbances, plant.states.total
-        states, inputs = plant.states.entries(agents), plant.inputs.entries(agents)
+        states, every_input = plant.states.entries(agents), plant.inputs.entries(agents)
+        unsaid, reach = plant.inputs.entries(sorted(untold)), problem.input_bounds
+        inputs, limited = np.setdiff1d(every_input, unsaid), unsaid[reach[unsaid] < np.inf]
+        arbitrary = np.setdiff1d(unsaid, limited)
         rows, own = (
             np.array([r for r in used if r >= 0], np.int64),
             disturbances.entries.entries(agents),
@@ -221,20 +235,26 @@ class Subsystem:
             np.hstack([identity[:, : len(states)], driving((G, bounded))]) * balls.radius[sources]
         )
         dynamics, groups, model_error = driving((A, states), (G, held)), balls.groups(sources), None
+        process = np.hstack([process, driving((B, limited)) * reach[limited]])
+        first_limited, groups = len(sources), groups + (1,) * len(limited)
+        sources, free = np.append(sources, np.full(len(limited), -1)), ((G, unread), (B, arbitrary))
         constant = np.append(problem.reactions[states], np.zeros(len(held)))
         if (errors := problem.entry_errors) is not None:
-            following = disturbance_error(driving((G, unread)), driving((errors.G, unread)))
+            following = disturbance_error(
+                driving(*free), driving((errors.G, unread), (errors.B, arbitrary))
+            )
             in_A, in_B = driving((errors.A, states), (errors.G, held)), driving((errors.B, inputs))
             in_A += following @ (np.abs(dynamics) + in_A)
             in_B += following @ (np.abs(driving((B, inputs))) + in_B)
             in_C = submatrix(errors.C, rows, states) @ identity[: len(states)]
             model_error = ModelError(in_A, in_B, following, in_C)
             constant += driving((errors.G, bounded)) @ disturbances.bound[bounded]
+            constant += driving((errors.B, limited)) @ reach[limited]
             constant += following @ (np.abs(process).sum(axis=1) + constant)
         if count := np.count_nonzero(constant):
             process = np.hstack([process, np.diag(constant)[:, constant > 0]])
             groups, sources = groups + (1,) * count, np.append(sources, np.full(count, -1))
-        inside = [(A, states), (B, inputs), (G, own)] if plant.coupling.nnz else []
+        inside = [(A, states), (B, every_input), (G, own)] if plant.coupling.nnz else []
         return cls(
             rows=rows,
             agents=tuple(agents),
@@ -250,7 +270,9 @@ class Subsystem:
             measurement_bound=balls.radius[n + rows],
             row_groups=balls.groups(n + rows),
             sources=np.append(sources, n + rows),
-            unknown=np.hstack([driving((G, unread)), identity[:, len(states) :]]),
+            limited=first_limited + np.arange(len(limited)),
+            reacting=np.arange(len(sources) - count * (model_error is None), len(sources)),
+            unknown=np.hstack([driving(*free), identity[:, len(states) :]]),
             outside=driving(
                 *((m, np.setdiff1d(columns_read(m, states), each)) for m, each in inside)
             ),

@@ -23,10 +23,11 @@ from .._report import PAGE
 from .._report.advice import advice
 from .._report.findings import Findings
 from .._report.verdict import Verdict, details, verdict_on
-from .._results import THREAT, Progress, Result, plain_dict, silent
+from .._results import Progress, Result, plain_dict, silent
 from .._security import SecurityIndex, Witness, is_only_detectable, security_index
 from .._simulation import Simulation, Sink, simulate_design
 from .simulate import DISTURBANCES, RUN_FILES, run_sink, write_summary
+from .threats import compare_threats
 
 _ESTIMATOR_LIMITS = ("secure", "estimator.kind", "estimator.tolerate", "uncertainty")
 """The fields that are blamed when a sound model is beyond an estimator."""
@@ -75,6 +76,9 @@ class Assessment(Findings, Result):
         With a safety filter: the same run without it.
     credulous : Simulation or None
         With a safety filter and an attack: the same run if every sensor is trusted.
+    threats : tuple of ThreatRow
+        For each `threat`: the `index` of `protection`, and the `cost`, the `secure` agents and the
+        `error_bound` of full protection.
     notes : tuple of str
         What was changed or left out, and why.
     planned : bool
@@ -107,13 +111,13 @@ class Assessment(Findings, Result):
     def to_dict(self) -> dict[str, Any]:
         about, verdict = self.protection, self.verdict
         parts = "current plan frontier weak_points certificate simulation baseline stealthy"
-        parts += " unfiltered credulous notes"
+        parts += " unfiltered credulous threats notes"
         return plain_dict(
             {
                 "verdict": verdict.level,
                 "headline": verdict.headline,
                 "advice": list(advice(self)),
-                "threat": THREAT,
+                "threat": self.scenario.threat,
                 **{key: getattr(about, key) for key in _PROTECTION_KEYS},
                 "cost": self.cost,
                 "report": str(self.report),
@@ -179,6 +183,10 @@ def run(
         notes.append(_GOING_ON)
     current, best, tradeoff, weak_points = _search(scenario, time_limit, progress)
     protection = best if scenario.secure is None else current
+    finished = best.optimal and current.proven and tradeoff.optimal
+    seconds = _SIDE_SHARE / 2 * (math.inf if time_limit is None else time_limit)
+    seconds = seconds if finished else min(seconds, _LAST_CHANCE)
+    threats = tuple(compare_threats(scenario, protection, tradeoff.points[-1], seconds, progress))
     certificate = simulation = baseline = stealthy = unfiltered = credulous = None
     with folder:
         if designed := _design(scenario, protection, notes, progress):
@@ -205,6 +213,7 @@ def run(
             notes=tuple(notes),
             unfiltered=unfiltered,
             credulous=credulous,
+            threats=threats,
         )
         progress("Drawing the report", None)
         from .._report.page import write_report  # matplotlib is slow to load
@@ -317,6 +326,8 @@ def _baseline(
     scenario, plant = designed.scenario, designed.scenario.plant
     if certificate.estimator == "saturation":
         return None
+    if scenario.threat != "sensors":
+        return None  # it is made for attacks on sensors alone
     if len(plant) * plant.states.total > _MOST_BASELINE_COPIES:
         reason = "it keeps every state at every agent, and this model is too large for that"
     elif scenario.simulation.noise == "worst":

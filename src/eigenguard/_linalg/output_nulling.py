@@ -65,11 +65,16 @@ class Motions:
             E, M = left.conj().mT @ motions.E, left.conj().mT @ motions.M
             motions, rows = replace(motions, E=E[:, :rank], M=M[:, :rank]), M[:, rank:]
             floor += ROUNDING / 8
-        if motions.free_inputs:  # an input that moves nothing is no motion
-            effects = np.concatenate([motions.E, motions.M, motions.outputs], axis=1)
+        return motions.moving(motions.outputs, margin, floor)
+
+    def moving(self, rows: Numbers, margin: Margin, floor: float = ROUNDING) -> Motions:
+        """Without the inputs that move neither the state nor these rows."""
+        motions = self
+        if self.free_inputs:
+            effects = np.concatenate([self.E, self.M, rows], axis=1)
             _, rank, right = _rank(effects, floor, margin)
             if rank < effects.shape[2]:
-                motions = motions._within(right[:, :rank].conj().mT)
+                motions = self._within(right[:, :rank].conj().mT)
         return motions if motions.free_inputs or not motions else motions._diagonalised()
 
     def lasting(self, margin: Margin) -> Motions:

@@ -20,6 +20,7 @@ from .settings import (
     Attack,
     AttackKind,
     AttackSignal,
+    AttackTarget,
     Entries,
     EstimatorSettings,
     SimulationSettings,

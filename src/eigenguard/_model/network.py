@@ -53,7 +53,7 @@ class Network:
                         seen.add(neighbour)
                         ring[neighbour] = agent
 
-    def cut_off(self) -> list[int]:
-        """The agents that no path joins to the first one."""
-        reached = {agent for ring in self.rings(0) for agent in ring}
+    def cut_off(self, centre: int = 0) -> list[int]:
+        """The agents that no path joins to this one."""
+        reached = {agent for ring in self.rings(centre) for agent in ring}
         return [agent for agent in range(self.size) if agent not in reached]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -190,6 +190,18 @@ class Plant:
         unlimited = np.tile([-np.inf, np.inf], (self.inputs.total, 1))
         return unlimited if self.limits is None else self.limits
 
+    def with_untold(self, inputs: Ints, bounds: Floats) -> Plant:
+        """This plant with one more disturbance beside each of these inputs, within its bound."""
+        old, D = self.disturbances, csr_array(self.C.shape[:1] + self.B.shape[1:])
+        owner = np.append(old.entries.owner, self.inputs.owner[inputs])
+        order = np.argsort(owner, kind="stable")
+        G = hstack([old.G, self.B[:, inputs]], format="csr")[:, order]
+        H = hstack([old.H, (D if self.D is None else self.D)[:, inputs]], format="csr")[:, order]
+        entries = Partition.of(np.bincount(owner, minlength=len(self)))
+        apart = old.entrywise | set(self.inputs.owner[inputs].tolist())
+        bound = np.append(old.bound, bounds)[order]
+        return replace(self, disturbances=Disturbances(entries, G, H, bound, apart))
+
     @property
     def output_offset(self) -> Floats:
         return np.zeros(self.outputs.total) if self.offset is None else self.offset.outputs
@@ -237,6 +249,12 @@ class Plant:
         label, holder = self.state_label(entry), self.states.owner[entry]
         alone = self.states.sizes[holder] == self.states.total
         return label if alone else f"{self.names[holder]}.{label}"
+
+    def input_name(self, entry: int) -> str:
+        return f"{self.names[self.inputs.owner[entry]]}.{self.input_label(entry)}"
+
+    def output_name(self, entry: int) -> str:
+        return f"{self.names[self.outputs.owner[entry]]}.{self.output_label(entry)}"
 
     def disturbance_name(self, entry: int) -> str:
         disturbances = self.disturbances

@@ -10,9 +10,9 @@ from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
-from .._errors import InputError, listing, require_choice
+from .._errors import InputError, listing, require_choice, require_whole
 from .._methods import CONTROLLERS, DETECTORS
-from .arrays import Floats, Ints, freeze
+from .arrays import Floats, Ints, Mask, freeze
 from .network import Network
 from .noise import Noise, Uncertainty
 from .plant import Plant
@@ -153,7 +153,7 @@ class Scenario:
         A kind, or a mapping of `kind` and its settings. None is the default.
     detector : str, mapping or None
         Likewise, for what turns residuals into alarms.
-    threat : {"sensors"}
+    threat : {"sensors", "actuators", "takeover"}
         What an attacker gains by taking a normal agent.
     lasting : bool
         Count only attacks that do not die out by themselves.
@@ -163,6 +163,8 @@ class Scenario:
         The `states` on which an agent has integral action, and any `gain` given for it.
     uncertainty : Uncertainty or None
         Each agent's relative error in its rows of `A`, `B` and `C`. None is an exact model.
+    routes : int
+        Under "takeover": on how many disjoint routes data travel where no relays are secure.
 
     Examples
     --------
@@ -201,6 +203,7 @@ class Scenario:
     neighbour_gains: Mapping[int, Mapping[int, Floats]] = field(default_factory=dict)
     integrals: Mapping[int, Integral] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
+    routes: int = 2
 
     def __post_init__(self) -> None:
         freeze(self.x0, self.estimate0)
@@ -211,6 +214,7 @@ class Scenario:
         if self.entries is not None:
             require_choice("entries", self.entries, get_args(Entries))
         require_choice("threat", self.threat, get_args(Threat))
+        require_whole("routes", self.routes, 1)
         for methods in (CONTROLLERS, DETECTORS):
             if (choice := getattr(self, methods.key)) is not None:
                 object.__setattr__(self, methods.key, methods.build(choice).to_dict())
@@ -257,6 +261,12 @@ def _require(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
         remedy = f"Pass `eigenguard.{kind.__name__}(…)`"
         raise InputError(f"{value!r} is not of the right type", field=name, remedy=remedy)
+
+
+def inputs_at_risk(scenario: Scenario) -> Mask:
+    """By input: the threat lets an attacker take it, since its agent is normal."""
+    secure = np.isin(scenario.plant.inputs.owner, scenario.secure_agents())
+    return ~secure & (scenario.threat != "sensors")
 
 
 def covariance_only(scenario: Scenario) -> dict[str, tuple[str, ...]]:

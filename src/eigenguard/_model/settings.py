@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, Literal, get_args
 
 from numpy.typing import ArrayLike
@@ -13,12 +14,13 @@ from .._errors import InputError, require_choice, require_whole
 from .._methods import ESTIMATORS
 from .arrays import Floats, Ints, Mask
 
-AttackKind = Literal["zero", "ramp", "replay", "bias", "stealthy"]
+AttackKind = Literal["zero", "ramp", "replay", "bias", "stealthy", "lie", "silent"]
+AttackTarget = Literal["sensors", "inputs"]
 NoiseKind = Literal["uniform", "gaussian", "worst", "none"]
 Entries = Literal["exact", "rounded"]
-Threat = Literal["sensors"]
+Threat = Literal["sensors", "actuators", "takeover"]
 AttackSignal = Callable[[int, str, Floats], ArrayLike]
-"""(step, agent, its honest measurement) -> what the attacker adds to that measurement."""
+"""(step, agent, its honest measurement or command) -> what the attacker adds to that."""
 
 MAX_STEPS = 100_000_000
 
@@ -99,23 +101,27 @@ def switched(settings: EstimatorSettings, kind: str | None) -> EstimatorSettings
 
 @dataclass(frozen=True)
 class Attack:
-    """False data on the sensors of some agents. An attack on a secure agent has no effect.
+    """An attack on the sensors, inputs or messages of some agents. A secure one is unaffected.
 
     Parameters
     ----------
     agents : sequence of str
-        Whose sensors. A "stealthy" attack without any takes those of the smallest undetectable one.
-    kind : {"zero", "ramp", "replay", "bias", "stealthy"} or callable
-        A function is given the step, the agent's name and its honest measurement, and returns what
-        the attacker adds to that measurement.
+        Whom. A "stealthy" attack without any takes those of the smallest undetectable one.
+    kind : {"zero", "ramp", "replay", "bias", "stealthy", "lie", "silent"} or callable
+        A function is given the step, the agent's name and its honest measurement or command, and
+        returns what the attacker adds to it. "lie" adds `size` to every number that the agent
+        sends or relays to its neighbours, and "silent" sends them nothing.
     start : int, optional
         The first attacked step.
     stop : int, optional
         The last attacked step; by default the run's.
     size : float or tuple of float, optional
-        The bias (default 1), the ramp's rise per step (10) or the stealthy offset's norm (1).
+        The bias or lie (default 1), the ramp's rise per step (10) or the stealthy offset (1).
     delay : int, optional
-        How many steps old a replayed measurement is.
+        How many steps old a replayed value is.
+    target : {"sensors", "inputs"}, optional
+        What is falsified. An attacked input stays within its limits, and the agent is not told.
+        A "stealthy" attack takes both if this or the scenario's `threat` allows it.
 
     Raises
     ------
@@ -137,6 +143,7 @@ class Attack:
     stop: int | None = None
     size: float | tuple[float, ...] | None = None
     delay: int = 50
+    target: AttackTarget = "sensors"
 
     def __post_init__(self) -> None:
         agents = (self.agents,) if isinstance(self.agents, str) else tuple(self.agents)
@@ -148,6 +155,17 @@ class Attack:
         _whole("attacks.start", self.start, 0)
         _whole("attacks.stop", self.stop, self.start)
         _whole("attacks.delay", self.delay, 1)
+        require_choice("attacks.target", self.target, get_args(AttackTarget))
+        if self.on_messages and self.target != "sensors":
+            problem = f"`{self.kind}` leaves the input honest"
+            raise InputError(problem, field="attacks.target", remedy="Add a second attack for that")
+        if self.kind in ("stealthy", "lie") and not isinstance(self.size, Real | None):
+            problem = f"a `{self.kind}` attack has one size"
+            raise InputError(problem, field="attacks.size", remedy="Give one number")
+
+    @property
+    def on_messages(self) -> bool:
+        return self.kind in ("lie", "silent")
 
     def is_active(self, steps: Ints) -> Mask:
         """For each of `steps`, whether it lies from `start` to `stop`."""

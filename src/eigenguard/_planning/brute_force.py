@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
 from .._deadline import Deadline, OutOfTime
 from .._errors import InputError
 from .._security import AttackModel
 from .prices import Choice, Prices, Solution
+from .requirements import Requirement
 
 MOST_AGENTS = 30
 
@@ -18,7 +19,11 @@ class BruteForce:
     """The cheapest affordable set that is fully secure; failing that, the best for its index."""
 
     def __init__(
-        self, model: AttackModel, prices: Prices, cost_of: Callable[[Choice], float]
+        self,
+        model: AttackModel,
+        prices: Prices,
+        cost_of: Callable[[Choice], float],
+        requirements: Sequence[Requirement] = (),
     ) -> None:
         if (count := len(prices.candidates)) > MOST_AGENTS:
             raise InputError(
@@ -27,6 +32,7 @@ class BruteForce:
                 remedy=f"Use `exact`, or brute force on at most {MOST_AGENTS} agents",
             )
         self.model, self.prices, self.cost_of = model, prices, cost_of
+        self.requirements = requirements
 
     def plan(self, budget: float, target: float, deadline: Deadline) -> Solution:
         unobservable = self.model.hidden(self.model.sparing())
@@ -62,7 +68,8 @@ class BruteForce:
                 yield choice, cost
 
     def _fully_secure(self, choice: Choice) -> bool:
-        return not self.model.hidden(self.model.trusting(self.prices.secure(choice)))
+        hidden = self.model.hidden(self.model.trusting(self.prices.secure(choice)))
+        return not hidden and all(each.is_met(choice) for each in self.requirements)
 
     def _index(self, choice: Choice, deadline: Deadline) -> float:
         trusted = self.model.trusting(self.prices.secure(choice))

@@ -7,7 +7,7 @@ t agents. Those attacks are too many to list, so each pass adds only some that t
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -20,14 +20,23 @@ from .coverage import CoverageModel, rank_bound
 from .greedy import Greedy
 from .hitting_set import ORDERED_TIES, HittingSetSolver, greedy_hitting_set, trimmed
 from .prices import Choice, Prices, Solution, money
+from .requirements import Requirement
 
 
 class ExactPlanner:
     """Covers the attacks known so far, looks for attacks that survive, adds them, and repeats."""
 
-    def __init__(self, model: AttackModel, prices: Prices, deadline: Deadline) -> None:
-        self.model, self.prices = model, prices
-        self.modal = model.modal if isinstance(model, ModalAttacks) else None
+    def __init__(
+        self,
+        model: AttackModel,
+        prices: Prices,
+        deadline: Deadline,
+        requirements: Sequence[Requirement] = (),
+    ) -> None:
+        self.model, self.prices, self._requirements = model, prices, requirements
+        self._required: set[AttackSet] = set()
+        """Sets that the requirements have asked for. They count only for full protection."""
+        self.modal = model.modal if isinstance(model, ModalAttacks) and not requirements else None
         """Where protection is the rank of one matrix, which allows some shortcuts."""
         self.everyone = frozenset(prices.candidates)
         self._keeps_ties = len(self.everyone) <= ORDERED_TIES
@@ -48,9 +57,18 @@ class ExactPlanner:
         return Solution(frozenset(), cost, cost, min(self.top, 1), self.top_bound)
 
     def plan(self, budget: float, target: float, deadline: Deadline) -> Solution:
-        """The highest index up to `target` that the budget buys, at the least cost."""
+        """The highest index up to `target` that the budget buys, at the least cost.
+
+        Requirements that the budget does not allow are given up, the last first.
+        """
         goal = min(target, self.top)
         best = self._affordable(goal, budget, deadline.share(0.4))
+        if best.cost > budget and self._requirements:
+            fewer = ExactPlanner(self.model, self.prices, deadline, self._requirements[:-1])
+            fewer.known = self.known
+            without = fewer.plan(budget, target, deadline)
+            undecided = best.least_cost <= budget
+            return replace(without, least_cost=-math.inf) if undecided else without
         if best.cost > budget:
             best = self._climb(goal, budget, deadline.share(0.8))
         return replace(self.cheapest(best.reached, deadline, best), attainable=best.attainable)
@@ -130,7 +148,7 @@ class ExactPlanner:
         yield so_far()
 
     def _cover_known(self, index: float, deadline: Deadline) -> Choice:
-        cover = self.solver.solve(self._sets(self.known, index), self._cover_bound(index), deadline)
+        cover = self.solver.solve(self._known_sets(index), self._cover_bound(index), deadline)
         self._cover_bounds[index] = cover.lower
         return cover.choice
 
@@ -152,7 +170,14 @@ class ExactPlanner:
     ) -> AttackCollector:
         collector = self._search(choice).below(index, deadline, earlier)
         self.known |= collector.attacks
+        for requirement in self._requirements if index == math.inf else ():
+            if not collector.attacks:
+                collector.attacks = {tuple(sorted(s)) for s in requirement.unmet(choice, deadline)}
+                self._required |= collector.attacks
         return collector
+
+    def _known_sets(self, index: float) -> set[Choice]:
+        return self._sets(self.known | self._required if index == math.inf else self.known, index)
 
     def _sets(self, attacks: Iterable[AttackSet], index: float) -> set[Choice]:
         return {self.everyone.intersection(attack) for attack in attacks if len(attack) < index}
@@ -163,7 +188,7 @@ class ExactPlanner:
         while collector.attacks:
             choice |= greedy_hitting_set(self._sets(collector.attacks, index), extra)
             collector = self._survivors(choice, index, deadline, collector)
-        lean = trimmed(choice, self._sets(self.known, index), extra)
+        lean = trimmed(choice, self._known_sets(index), extra)
         with suppress(OutOfTime):
             if lean != choice and not self._survivors(lean, index, deadline).attacks:
                 return lean

@@ -9,10 +9,11 @@ from typing import Any
 from .._deadline import DEFAULT_TIME_LIMIT, time_limited
 from .._errors import listing
 from .._model import ScenarioOrPath, as_scenario
-from .._results import THREAT, Progress, Result, counted, silent
+from .._results import TAKEN, Progress, Result, counted, silent
 from .._security import attack_model, fragile_sentences
 from .exact import ExactPlanner
 from .prices import Prices, Solution, money
+from .relaying import Relaying
 from .result import Plan, assessed
 
 _POINT_KEYS = (
@@ -26,6 +27,7 @@ _POINT_KEYS = (
     "margin",
     "fragile",
     "index_if_rounded",
+    "dependent",
 )
 
 
@@ -36,13 +38,16 @@ class Frontier(Result):
     Attributes
     ----------
     points : tuple of Plan
-        Cheapest first, each dearer than the last and with a higher index.
+        Cheapest first, each dearer than the last and with a higher index, or with the relays
+        that the last left normal.
     optimal : bool
         Every point is proven, and none is missing.
     fragile : bool
         The verdict of some point is fragile.
     lasting : bool
         Only attacks that do not die out by themselves were counted.
+    threat : str
+        What the attacker gains by taking a normal agent.
 
     Examples
     --------
@@ -62,17 +67,21 @@ class Frontier(Result):
     def lasting(self) -> bool:
         return self.points[0].lasting
 
+    @property
+    def threat(self) -> str:
+        return self.points[0].threat
+
     def to_dict(self) -> dict[str, Any]:
         plans = (point.to_dict() for point in self.points)
         points = [{key: plan[key] for key in _POINT_KEYS} for plan in plans]
         doubts = {"optimal": self.optimal, "fragile": self.fragile}
-        return {"points": points, **doubts, "threat": THREAT, "lasting": self.lasting}
+        return {"points": points, **doubts, "threat": self.threat, "lasting": self.lasting}
 
     def __str__(self) -> str:
         last = self.points[-1]
         reach = "Full protection" if last.index == math.inf else f"Index {last.index}"
         plans = counted(len(self.points), "plan")
-        attacks = f"{'lasting ' * self.lasting}attacks on sensors"
+        attacks = f"{'lasting ' * self.lasting}attacks on {TAKEN[self.threat]}"
         lines = [f"{reach} against {attacks} costs {money(last.cost)}; {plans} to weigh."]
         lines += fragile_sentences(self.fragile, min(point.margin for point in self.points), None)
         lines += map(_point_sentence, self.points)
@@ -86,6 +95,8 @@ def _point_sentence(point: Plan) -> str:
         gives = f"no undetectable {'lasting ' * point.lasting}attack"
     else:
         gives = f"index {point.index}, detects {point.detects}, corrects {point.corrects}"
+    if point.dependent:
+        gives += f", but {listing(point.dependent)} can be cut off"
     if point.index_if_rounded is not None:
         gives += f", but index {point.index_if_rounded} if the entries are rounded"
     margin = f"margin {point.margin:.0e}{', fragile' * point.fragile}"
@@ -124,11 +135,12 @@ def frontier(
     prices = Prices.of(scenario)
     with time_limited(time_limit, progress) as deadline:
         deadline.report("Finding the modes")
-        planner = ExactPlanner(attack_model(scenario), prices, deadline)
+        model, relaying = attack_model(scenario), Relaying.of(scenario, prices)
+        planner = ExactPlanner(model, prices, deadline)
 
         def point(solution: Solution) -> Plan:
-            share = deadline.share(0.5)
-            return assessed(scenario, prices, solution, "exact", math.inf, solution.reached, share)
+            asked = math.inf, solution.reached, deadline.share(0.5)
+            return assessed(scenario, prices, solution, "exact", *asked, relaying)
 
         points = [point(planner.nothing())]
         highest = planner.plan(math.inf, math.inf, deadline.share(0.5))
@@ -141,6 +153,9 @@ def frontier(
                 step = replace(highest, least_cost=max(highest.least_cost, step.least_cost))
             points.append(point(step))
             reached = max(points[-1].index, step.reached)
+        if relaying and points[-1].dependent:
+            linked = ExactPlanner(model, prices, deadline, [relaying])
+            points.append(point(linked.plan(math.inf, math.inf, deadline.share(0.5))))
     complete &= all(point.optimal and point.proven for point in points)
     worth = [p for k, p in enumerate(points) if all(p.cost < q.cost for q in points[k + 1 :])]
     return Frontier(tuple(worth), complete)

@@ -15,6 +15,7 @@ from .brute_force import BruteForce
 from .exact import ExactPlanner
 from .greedy import Greedy
 from .prices import Choice, Prices, money
+from .relaying import Relaying
 from .result import Plan, PlannerName, assessed
 
 CostFunction = Callable[[frozenset[str]], float]
@@ -33,6 +34,9 @@ def plan(
     progress: Progress = silent,
 ) -> Plan:
     """The secure set with the highest index within the budget and, among those, the least cost.
+
+    Under the threat "takeover", full protection also secures the relays that agents depend on, if
+    the budget allows.
 
     Parameters
     ----------
@@ -89,21 +93,24 @@ def plan(
     goal = math.inf if target is None else target
     with time_limited(time_limit, progress) as deadline:
         deadline.report("Finding the modes")
-        model = attack_model(scenario)
+        model, relaying = attack_model(scenario), Relaying.of(scenario, prices)
+        requirements = [relaying] if relaying and goal == math.inf else []
         if method == "exact":
-            solution = ExactPlanner(model, prices, deadline).plan(budget, goal, deadline)
+            planner = ExactPlanner(model, prices, deadline, requirements)
+            solution = planner.plan(budget, goal, deadline)
         elif method == "greedy":
-            if not isinstance(model, ModalAttacks):
+            if relaying or not isinstance(model, ModalAttacks):
                 raise InputError(
                     "`greedy` counts eigenvectors, which do not decide this plant: it has "
-                    "arbitrary disturbances, or too many coupled states",
+                    "arbitrary disturbances, inputs or links to attack, or too many coupled states",
                     field="method",
                     remedy="Use `exact`",
                 )
             solution = Greedy(model.modal, prices).plan(budget, seed_size, deadline)
         else:
-            solution = BruteForce(model, prices, cost_of).plan(budget, goal, deadline)
-        return assessed(scenario, prices, solution, method, budget, target, deadline, cost_of)
+            solution = BruteForce(model, prices, cost_of, requirements).plan(budget, goal, deadline)
+        asked = method, budget, target, deadline
+        return assessed(scenario, prices, solution, *asked, relaying, cost_of)
 
 
 def _target(target_index: float | None, tolerate: int | None) -> float | None:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._deadline import Deadline
+from .._deadline import Deadline, OutOfTime
 from .._errors import listing
 from .._model import Scenario
-from .._results import THREAT, Result, counted, plain
+from .._results import Result, counted, plain
 from .._security import (
     Witness,
     bound_index,
@@ -21,15 +22,18 @@ from .._security import (
     tolerance_sentences,
 )
 from .prices import Choice, Prices, Solution, money
+from .relaying import Relaying
 from .ties import with_clearest_sensors
 
 PlannerName = Literal["exact", "brute-force", "greedy"]
 _OVERTIME = 1.0
+_MOST_RELAYS = 8
+"""For which a link is sought."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Result):
-    """Which agents to secure, what that costs, and what it achieves against attacks on sensors.
+    """Which agents to secure, what that costs, and what it achieves against one threat.
 
     Attributes
     ----------
@@ -76,6 +80,15 @@ class Plan(Result):
         For `greedy`: the share of the best affordable gain in coverage that it is sure to reach.
     lasting : bool
         Only attacks that do not die out by themselves were counted.
+    threat : str
+        What the attacker gains by taking a normal agent.
+    relays : tuple of str
+        Under takeover: those in `secure` that are there only to pass data on.
+    saving_links : mapping of str to tuple of str
+        For such a relay, two agents whose linking would let it stay normal, if any were found.
+    dependent : tuple of str
+        Under takeover and with an infinite index: the agents whose data still have too few routes,
+        because the budget, `unsecurable` or a missing link allows no better.
 
     Examples
     --------
@@ -105,6 +118,10 @@ class Plan(Result):
     guarantee: float | None
     index_if_rounded: float | None = None
     lasting: bool = False
+    threat: str = "sensors"
+    relays: tuple[str, ...] = ()
+    saving_links: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    dependent: tuple[str, ...] = ()
 
     @property
     def uncovered(self) -> int:
@@ -125,14 +142,15 @@ class Plan(Result):
 
     def to_dict(self) -> dict[str, Any]:
         keys = (*self.__dataclass_fields__, "uncovered", "detects", "corrects", "meets_target")
-        return {key: plain(getattr(self, key)) for key in keys} | {"threat": THREAT}
+        return {key: plain(getattr(self, key)) for key in keys}
 
     def __str__(self) -> str:
         who = f"{counted(len(self.secure), 'agent')} ({listing(self.secure)})"
         budget = f" of a budget of {money(self.budget)}" if self.budget < math.inf else ""
         lines = [
             f"Secure {who if self.secure else 'no agent'} at a cost of {money(self.cost)}{budget}.",
-            index_sentence(self.index, self._smallest_attack(), self.lasting),
+            index_sentence(self.index, self._smallest_attack(), self.lasting, self.threat),
+            *relay_sentences(self),
             *self._target_sentences(),
             *fragile_sentences(self.fragile, self.margin, self.index_if_rounded),
             self._quality_sentence(),
@@ -173,6 +191,18 @@ class Plan(Result):
         )
 
 
+def relay_sentences(plan: Plan) -> Iterator[str]:
+    if plan.relays:
+        yield f"Secured only as relays: {listing(plan.relays)}."
+    for relay, ends in plan.saving_links.items():
+        yield f"A link between {' and '.join(ends)} would save securing {relay}."
+    if plan.dependent:
+        yield (
+            f"The data of {listing(plan.dependent)} still pass normal relays on too few routes, "
+            "and can be cut off. Add links, or secure those relays."
+        )
+
+
 def assessed(
     scenario: Scenario,
     prices: Prices,
@@ -181,6 +211,7 @@ def assessed(
     budget: float,
     target: float | None,
     deadline: Deadline,
+    relaying: Relaying | None,
     cost_of: Callable[[Choice], float] | None = None,
 ) -> Plan:
     """The plan for a solution: break its ties, find its index anew, and see what is proven."""
@@ -190,6 +221,9 @@ def assessed(
         choice = with_clearest_sensors(
             scenario, prices, cost_of or prices.cost, choice, verdict.lower, deadline.share(0.1)
         )
+    relaying = relaying if verdict.lower == math.inf else None
+    if relaying and choice != solution.choice and not relaying.is_met(choice):
+        choice = solution.choice
     secure = prices.secure(choice)
     if choice != solution.choice:
         verdict = bound_index(scenario, secure, deadline.overtime(_OVERTIME), verdict.lower)
@@ -217,4 +251,18 @@ def assessed(
         guarantee=solution.guarantee,
         index_if_rounded=verdict.index_if_rounded,
         lasting=scenario.lasting,
+        threat=scenario.threat,
+        **(_about_links(scenario, relaying, choice, deadline.share(0.1)) if relaying else {}),
     )
+
+
+def _about_links(
+    scenario: Scenario, relaying: Relaying, choice: Choice, deadline: Deadline
+) -> dict[str, Any]:
+    plant, relays, links = scenario.plant, relaying.relays(choice), {}
+    with suppress(OutOfTime):
+        for relay in relays[:_MOST_RELAYS]:
+            if link := relaying.saving_link(choice, relay, deadline):
+                links[plant.names[relay]] = plant.named(link)
+    dependent = plant.named(relaying.dependent(choice))
+    return {"relays": plant.named(relays), "saving_links": links, "dependent": dependent}

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from .._errors import listing
-from .._planning import Plan, money
+from .._planning import Plan, money, relay_sentences
 from .._security import SETTLING, eigenvalue_text
 from .findings import Findings
 from .words import exactly_who, fragile_mark, index_text, who
@@ -22,6 +22,7 @@ def advice(found: Findings) -> Iterator[str]:
         )
         return
     yield _purchase(found) if found.planned else _comparison(found)
+    yield from relay_sentences(found.plan)
     if max(found.protection.index, found.plan.index) < math.inf:
         yield _full_protection(found)
     yield from _closed_loop(found)
@@ -66,7 +67,10 @@ def _comparison(found: Findings) -> str:
         return (
             f"The secure set costs {money(cost)}, over the budget. Securing {secure} gives {offer}."
         )
-    if plan.index > index or (plan.index == index and _exceeds(cost, plan.cost)):
+    better = _exceeds(cost, plan.cost) or (
+        found.lacks_routes and plan.secure != found.current.secure
+    )
+    if plan.index > index or (plan.index == index and better):
         return f"Secure {secure}: that gives {offer}. The present set costs {money(cost)}."
     proof = "does better" if plan.optimal else "was found to do better"
     return f"Keep the secure set, which costs {money(cost)}: no affordable plan {proof}."
@@ -108,7 +112,7 @@ def _closed_loop(found: Findings) -> Iterator[str]:
             f"cover the run. `eigenguard plan --tolerate {len(run.attacked)}` prices that."
         )
     elif certificate.collision and certificate.collision.by_filter:
-        yield from [str(certificate.collision)] * (not certificate.collision.ruled_out)
+        yield from [str(certificate.collision)] * (not certificate.collision.honest_keep_clear)
     elif found.scenario.convoy and found.scenario.convoy.leader is not None:
         yield "To rule out a collision whatever the leader does, give `limits` and `safety: true`."
     elif (gap := run.smallest_gap) and gap.collision:

@@ -12,6 +12,22 @@ from .._security import SecurityIndex
 from .._simulation import Simulation
 
 
+@dataclass(frozen=True)
+class ThreatRow:
+    """One threat in brief. None stands for what does not exist or was not worked out."""
+
+    threat: str
+    index: float | None = None
+    """Of the secure set that the verdict is about."""
+    cost: float | None = None
+    """Of full protection, which is `secure` and gives this `error_bound`."""
+    secure: tuple[str, ...] = ()
+    error_bound: float | None = None
+    proven: bool = False
+    fragile: bool = False
+    note: str = ""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     """The data of an `Assessment`, which describes each field."""
@@ -29,6 +45,7 @@ class Findings:
     notes: tuple[str, ...] = ()
     unfiltered: Simulation | None = None
     credulous: Simulation | None = None
+    threats: tuple[ThreatRow, ...] = ()
 
     @property
     def planned(self) -> bool:
@@ -44,6 +61,14 @@ class Findings:
         """The agents that the plan secures and that are not secure yet."""
         have = set(self.current.secure)
         return [name for name in self.plan.secure if name not in have]
+
+    @property
+    def lacks_routes(self) -> bool:
+        """Under takeover, fewer silent agents than the scenario's `routes` can cut one off."""
+        certificate, scenario = self.certificate, self.scenario
+        if certificate is None or scenario.threat != "takeover":
+            return False
+        return certificate.cut_off_by < min(scenario.routes, certificate.corrects + 1)
 
     @property
     def cost(self) -> float:

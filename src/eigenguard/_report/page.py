@@ -7,6 +7,7 @@ from functools import partial
 
 from .._linalg.tolerance import checked_tolerance
 from .._output import OutputFolder
+from .._results import TAKEN
 from .._simulation import Simulation
 from . import figures
 from .advice import advice
@@ -35,6 +36,7 @@ def write_report(found: Findings, folder: OutputFolder) -> None:
         "driving": list(driving_sentences(found)),
         "baseline_sentence": baseline_sentence,
         "stealthy_sentence": stealthy_sentence,
+        "taken": TAKEN[found.scenario.threat],
         "tolerance": checked_tolerance(found.scenario.tolerance),
     }
     write_page(folder, "report.html", panels, vars(found) | values)

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from .._results import counted
+from .._planning import money
+from .._results import TAKEN, counted
 from .._security import tolerance_sentences
 from .._simulation import Simulation
 from .findings import Findings
@@ -36,10 +37,10 @@ def verdict_on(found: Findings) -> Verdict:
 
 def _security_verdict(found: Findings) -> Verdict:
     about = found.protection
-    lasting = "lasting " * about.lasting
+    lasting, parts = "lasting " * about.lasting, TAKEN[about.threat]
     index = "the plan's security index" if found.planned else "the security index"
-    index += f" against {lasting}attacks on sensors"
-    no_attack = f"no undetectable {lasting}attack on the sensors"
+    index += f" against {lasting}attacks on {parts}"
+    no_attack = f"no undetectable {lasting}attack on the {parts}"
     if not about.proven:
         return Verdict(
             "uncertain",
@@ -70,7 +71,7 @@ def _security_verdict(found: Findings) -> Verdict:
     if found.planned:
         lead = f"Even with the best plan{'' if found.plan.optimal else ' found'}"
     taken = counted(int(about.index), "agent")
-    attack = f"{'a lasting' if lasting else 'an'} attack on the sensors of {taken} can go unseen"
+    attack = f"{'a lasting' if lasting else 'an'} attack on the {parts} of {taken} can go unseen"
     return Verdict("exposed" if about.index == 1 else "partial", f"{lead}, {attack}.")
 
 
@@ -87,7 +88,10 @@ def _loop_fault(found: Findings) -> str | None:
         return "The run has a collision."
     if run.detection.contradicted:
         return "The secure sensors contradicted the model."
-    if (collision := certificate.collision) and collision.by_filter and not collision.ruled_out:
+    if found.lacks_routes:
+        return "Too few routes pass the normal relays, so honest agents can be cut off."
+    collision = certificate.collision
+    if collision and collision.by_filter and not collision.honest_keep_clear:
         return "The safety filter cannot rule out a collision."
     if certificate.stable is None:
         return "This design comes with no guarantee."
@@ -99,13 +103,10 @@ def _loop_fault(found: Findings) -> str | None:
 def details(found: Findings) -> Iterator[str]:
     """The sentences under the headline: on security, the certificate and each run."""
     yield from _security_details(found)
+    yield from _stronger_threats(found)
     if found.certificate:
         yield sentences(found.certificate, found.scenario)[0]
-        if (
-            (collision := found.certificate.collision)
-            and collision.by_filter
-            and collision.ruled_out
-        ):
+        if (collision := found.certificate.collision) and collision.honest_keep_clear:
             yield str(collision)
     if run := found.simulation:
         yield sentences(run, found.scenario)[0]
@@ -136,6 +137,15 @@ def _security_details(found: Findings) -> Iterator[str]:
         yield from tolerance_sentences(about.index)
     if about.index == 1 and about.proven:
         yield "Not even one attacked agent is sure to be noticed."
+
+
+def _stronger_threats(found: Findings) -> Iterator[str]:
+    """The first threat beyond the scenario's under which the index is lower, if any."""
+    for row in found.threats:
+        if row.index is not None and row.proven and row.index < found.protection.index:
+            cure = "" if row.cost is None else f" Full protection then costs {money(row.cost)}."
+            yield f"Under the threat `{row.threat}` the index falls to {row.index}.{cure}"
+            return
 
 
 def driving_sentences(found: Findings) -> Iterator[str]:

@@ -22,7 +22,17 @@ from .links import Links
 from .mailbox import BEAT, Mailbox
 from .members import AgentBundle
 from .results import MEANING, AgentRun, Status
-from .wire import BEFORE_THE_RUN, FINISHED, PLANT, TOKEN_BYTES, WELCOME, Kind, Message, Report
+from .wire import (
+    ABORTED,
+    BEFORE_THE_RUN,
+    FINISHED,
+    PLANT,
+    TOKEN_BYTES,
+    WELCOME,
+    Kind,
+    Message,
+    Report,
+)
 
 _FIRST_DEADLINE, _LAST_DEADLINE = 0.4, 0.8
 """In real time the rounds end at even intervals between these shares of the period. So an agent
@@ -39,7 +49,11 @@ class Agent:
     def __init__(
         self, bundle: AgentBundle, links: Links, period: float, timeout: float, progress: Progress
     ) -> None:
-        self.mailbox, self.node = Mailbox(bundle, links, timeout), Node(bundle.design)
+        self.mailbox, self.node = (
+            Mailbox(bundle, links, timeout),
+            Node(bundle.design, bundle.signing),
+        )
+        self.node.gatherer.run = links.run or b""
         self._bundle, self._links, self._period, self._progress = bundle, links, period, progress
         self._steps: Counter[Status] = Counter()
         unmeasured = np.full(len(bundle.design.outputs), np.nan)
@@ -54,11 +68,16 @@ class Agent:
             self.node.skip_to(step - 1, afresh=self.node.steps == 0)
 
     def step(
-        self, step: int, began: float, measurement: Floats | None, applied: Floats | None
+        self,
+        step: int,
+        began: float,
+        measurement: Floats | None,
+        applied: Floats | None,
+        lie: float = 0,
     ) -> None:
         """Take a step that `began` then by the monotonic clock; see `output` and `node.command`."""
         self.catch_up(step)
-        conversation = self.node.step(measurement, applied)
+        conversation = self.node.step(measurement, applied, lie)
         slot = (_LAST_DEADLINE - _FIRST_DEADLINE) / max(self._bundle.rounds, 1)
         before = self.output.health
         try:
@@ -70,8 +89,8 @@ class Agent:
         except StopIteration as end:
             self.output = end.value
         self.mailbox.finish(step)
-        self._links.dropped["malformed"] += self.node.malformed
-        self.node.malformed = 0
+        for fault, count in self.node.faults().items():
+            self._links.dropped[fault] += count
         self._count("missed" if time.monotonic() > began + self._period else self.output.health)
         if (health := self.output.health) != before:
             self._progress(f"Step {step:,}: {health}. {MEANING[health]}", None)
@@ -108,49 +127,68 @@ class Agent:
 def agent_links(bundle: AgentBundle) -> Links:
     """An agent's links, sized for its neighbours' messages and the plant's."""
     design = bundle.design
-    tick = 8 * (len(design.outputs) + len(design.inputs))
+    tick = 8 * (len(design.outputs) + len(design.inputs) + 1)
     return Links(bundle.member, max(design.largest_message, tick))
 
 
 def follow_plant(bundle: AgentBundle, links: Links, wait: float, progress: Progress) -> AgentRun:
-    """Join the plant's run wherever it is, and stay to its end."""
+    """Join the plant's run wherever it is, and stay to its end, or join that of its successor."""
     progress(f"{bundle.name} listens at {links.address} and waits for the plant.", None)
-    agent = Agent(bundle, links, *_join(links, wait), progress)
+    challenge = secrets.token_bytes(TOKEN_BYTES)
+    agent = Agent(bundle, links, *_join(links, challenge, wait), progress)
     progress(f"{bundle.name} has joined the run.", None)
-    mailbox = agent.mailbox
     while True:
-        mailbox.idle(time.monotonic() + wait)
-        if not mailbox.from_plant:
-            raise ConnectionError(f"The plant has been silent for {wait:g} s.")
-        message = mailbox.from_plant.popleft()
+        message = _from_plant(agent.mailbox, links, challenge, wait)
         if message.kind is Kind.STOP:
+            if message.payload == ABORTED:
+                raise ConnectionError("The plant broke the run off before its end.")
             return agent.result()
-        if _take_tick(agent, message):
+        if pace := _welcomed(links, message, challenge):
+            agent = Agent(bundle, links, *pace, progress)
+            progress(f"The plant was started again, and {bundle.name} has joined its run.", None)
+        elif message.kind is Kind.TICK and _take_tick(agent, message):
             report = Report(agent.node.command, agent.node.wanted, agent.output, links.drops())
             links.send(PLANT, Kind.REPORT, (message.stamp[0], FINISHED), report.packed())
         else:
             links.dropped["malformed"] += 1
 
 
-def _join(links: Links, wait: float) -> tuple[float, float]:
-    """Learn the run's identity, period and timeout from a plant that answers a fresh challenge."""
-    challenge, now = secrets.token_bytes(TOKEN_BYTES), time.monotonic()
-    give_up, next_hello = now + wait, now
+def _from_plant(mailbox: Mailbox, links: Links, challenge: bytes, wait: float) -> Message:
+    """Its next message. A plant that is quiet may be a new one, so it is greeted again."""
+    give_up = time.monotonic() + wait
+    while True:
+        mailbox.idle(min(give_up, time.monotonic() + 5 * BEAT))
+        if mailbox.from_plant:
+            return mailbox.from_plant.popleft()
+        if time.monotonic() >= give_up:
+            raise ConnectionError(f"The plant has been silent for {wait:g} s.")
+        links.send(PLANT, Kind.HELLO, BEFORE_THE_RUN, challenge)
+
+
+def _join(links: Links, challenge: bytes, wait: float) -> tuple[float, float]:
+    give_up, next_hello = time.monotonic() + wait, 0.0
     while (now := time.monotonic()) < give_up:
-        if now >= next_hello:
+        if now >= next_hello and links.is_up(PLANT):
             next_hello = now + BEAT
             links.send(PLANT, Kind.HELLO, BEFORE_THE_RUN, challenge)
-        for message in links.receive(next_hello):
-            if message.kind is Kind.WELCOME and len(message.payload) == WELCOME.size:
-                answer, period, timeout = WELCOME.unpack(message.payload)
-                if answer == challenge:
-                    links.run = message.run
-                    return period, timeout
+        for message in links.receive(now + BEAT):
+            if pace := _welcomed(links, message, challenge):
+                return pace
             links.dropped["other_run"] += message.kind is not Kind.BEAT
     raise ConnectionError(
         f"The plant has not answered in {wait:g} s. Is `eigenguard plant` running, "
         "with a bundle from the same `deploy`?"
     )
+
+
+def _welcomed(links: Links, message: Message, challenge: bytes) -> tuple[float, float] | None:
+    """If this answers the challenge: take on its run, and give its period and timeout."""
+    if message.kind is Kind.WELCOME and len(message.payload) == WELCOME.size:
+        answer, period, timeout = WELCOME.unpack(message.payload)
+        if answer == challenge:
+            links.run = message.run
+            return period, timeout
+    return None
 
 
 def _take_tick(agent: Agent, tick: Message) -> bool:
@@ -161,9 +199,9 @@ def _take_tick(agent: Agent, tick: Message) -> bool:
         agent.mailbox.finish(0)
         return True
     rows = len(design.outputs)
-    if step <= agent.node.steps or len(tick.payload) != 8 * (rows + len(design.inputs)):
+    if step <= agent.node.steps or len(tick.payload) != 8 * (rows + len(design.inputs) + 1):
         return False
     values = np.frombuffer(tick.payload, "<f8")
-    if finite := bool(np.isfinite(values).all()):
-        agent.step(step, time.monotonic(), values[:rows], values[rows:])
+    if finite := bool(np.isfinite(values[:-1]).all()):
+        agent.step(step, time.monotonic(), values[:rows], values[rows:-1], values[-1])
     return finite

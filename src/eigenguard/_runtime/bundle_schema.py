@@ -6,10 +6,12 @@ key, here or there, needs a new `VERSION` and a migration to it.
 
 from __future__ import annotations
 
+import string
 from collections.abc import Callable
 from typing import Any
 
 from .._agent.node import AgentDesign
+from .._agent.signatures import SigningKeys
 from .._codecs import (
     FLOAT,
     FLOATS,
@@ -75,6 +77,7 @@ def _design(kind: str) -> Codec:
         "controller": _by_kind(_controller),
         "detector": Codec(lambda detector: detector.to_dict(), _detector),
         "feedthrough": optional(SPARSE),
+        "believable": optional(FLOATS),
     }
     return record(AgentDesign, keys)
 
@@ -86,21 +89,51 @@ def _by_kind(schema: Callable[[str], Codec]) -> Codec:
     )
 
 
-_PEERS = by_number(record(Peer, {"address": TEXT, "public_key": TEXT}))
-_MEMBER = record(Member, {"number": INT, "address": TEXT, "secret_key": TEXT, "peers": _PEERS})
-_AGENT_KEYS = {"member": _MEMBER, "names": by_number(TEXT), "dt": optional(FLOAT), "rounds": INT}
-_OFFSET = optional(record(Offset, {"outputs": FLOATS, "inputs": FLOATS}))
+def _key(data: Any) -> str:
+    if len(bytes.fromhex(data)) not in (0, 32):  # none is left in a bundle that is passed round
+        raise ValueError
+    return str(data)
+
+
+_KEY = Codec(str, _key)
+_PEERS = by_number(record(Peer, {"address": TEXT, "public_key": _KEY}))
+_MEMBER = record(Member, {"number": INT, "address": TEXT, "secret_key": _KEY, "peers": _PEERS})
+_AGENT_KEYS = {
+    "member": _MEMBER,
+    "names": by_number(TEXT),
+    "dt": optional(FLOAT),
+    "rounds": INT,
+    "design": _by_kind(_design),
+    "offset": optional(record(Offset, {"outputs": FLOATS, "inputs": FLOATS})),
+    "signing": optional(record(SigningKeys, {"secret": _KEY, "public": by_number(_KEY)})),
+}
 SCHEMAS = {
     "plant": record(PlantBundle, {"member": _MEMBER, "scenario": OBJECT}),
-    "agent": record(AgentBundle, _AGENT_KEYS | {"design": _by_kind(_design), "offset": _OFFSET}),
+    "agent": record(AgentBundle, _AGENT_KEYS),
 }
+_Z85 = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
 
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """A bundle's content in the layout of `VERSION`."""
+    if version == 1:
+        content = content | {"member": _member_1(content["member"])}
     if version == 1 and "design" in content:
-        content = content | {"design": _from_version_1(content["design"]), "offset": None}
+        content |= {"design": _from_version_1(content["design"]), "offset": None, "signing": None}
     return content
+
+
+def _member_1(member: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had the same X25519 keys in Z85, which writes four bytes as five digits."""
+
+    def in_hex(key: str) -> str:
+        groups = (reversed(key[k : k + 5]) for k in range(0, len(key), 5))
+        return "".join(f"{sum(_Z85.index(d) * 85**n for n, d in enumerate(g)):08x}" for g in groups)
+
+    peers = {
+        n: p | {"public_key": in_hex(p["public_key"])} for n, p in dict(member["peers"]).items()
+    }
+    return member | {"secret_key": in_hex(member["secret_key"]), "peers": peers}
 
 
 def _from_version_1(design: dict[str, Any]) -> dict[str, Any]:
@@ -125,7 +158,10 @@ def _from_version_1(design: dict[str, Any]) -> dict[str, Any]:
         "controller": controller | {"kind": "state-feedback"},
         "detector": {"kind": "bounded"},
     }
-    return design | {"kind": kind, "estimator": program, "feedthrough": None, **methods}
+    relay: dict[str, Any] = dict(design["relay"]) | {"signed": {}}
+    relay |= {way: [m | {"signed": []} for m in relay[way]] for way in ("sends", "receives")}
+    added = {"kind": kind, "feedthrough": None, "believable": None}
+    return design | {"estimator": program, "relay": relay} | added | methods
 
 
 def _bank_1(bank: dict[str, Any]) -> dict[str, Any]:
@@ -148,4 +184,7 @@ def _bank_1(bank: dict[str, Any]) -> dict[str, Any]:
         "observers": list(map(exact, bank["observers"])),
         "views": list(map(hypothesis, bank["views"])),
         "tuning": None,
+        "own_inputs": {"shape": [0], "values": []},
+        "outlasts_silence": False,
+        "cruise_checks": [],
     }

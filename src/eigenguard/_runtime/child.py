@@ -7,6 +7,7 @@ import math
 import os
 import sys
 import threading
+from contextlib import suppress
 
 from .._results import silent
 from .agent import agent_links, follow_plant
@@ -36,7 +37,8 @@ def main() -> None:
             return
         links.dial({int(number): address for number, address in json.loads(_line()).items()})
         threading.Thread(target=_end_with_launcher, daemon=True).start()
-        follow_plant(bundle, links, math.inf, silent)
+        with suppress(ConnectionError):  # the launcher says why it broke off
+            follow_plant(bundle, links, math.inf, silent)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ from .mailbox import TIMEOUT, WAIT
 from .members import ANY_LOOPBACK_PORT, FIRST_PORT, AgentBundle, KeyRing, PlantBundle, assign
 from .plant import Pace, RunState, SimulatedPlant, plant_links
 from .results import AgentRun, Launch
+from .sockets import allow_open_files
 from .wire import PLANT
 
 _PLANT_FILE = "plant.json"
@@ -224,9 +225,10 @@ def _agents(design: Design, progress: Progress) -> Iterator[Links]:
     plant = design.scenario.plant
     keys = KeyRing(design, dict.fromkeys(range(PLANT, len(plant)), ANY_LOOPBACK_PORT))
     children: list[_Child] = []
+    allow_open_files(2 * len(plant) + 16)  # a link and a pipe for each
     with ExitStack() as stack:
-        stack.callback(_end, children)
         links = stack.enter_context(plant_links(keys.plant(), plant))
+        stack.callback(_end, children)
         children.extend(_spawn() for _ in plant.names)
         # Killing them is what frees a read or write on a child that is stuck.
         watchdog = threading.Timer(WAIT + 2 * len(plant), _kill, [children])
@@ -263,8 +265,9 @@ def _tell(child: _Child, line: str) -> None:
 
 def _address(child: _Child, name: str) -> str:
     assert child.stdout
-    if address := child.stdout.readline().decode().strip():
-        return address
+    with child.stdout:
+        if address := child.stdout.readline().decode().strip():
+            return address
     raise ConnectionError(f"The process of {name} ended before the run began.")
 
 

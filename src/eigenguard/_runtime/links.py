@@ -1,67 +1,57 @@
-"""Authenticated links: ZeroMQ with CURVE, one PULL socket to listen and one PUSH for each peer."""
+"""Authenticated links: one TLS connection to each peer, which the one with the higher number dials.
+
+There is no thread and no queue between the sockets and the caller. A peer that floods is read no
+faster than any other, and TCP then holds it back.
+"""
 
 from __future__ import annotations
 
+import selectors
 import socket
+import ssl
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Self
 
-import zmq
-from zmq.utils import z85
-
-from .._errors import InputError
-from .members import Member, split
+from .connection import Connection, UnknownKey
+from .members import Member
+from .sockets import Destination, allow_open_files, listening_at
+from .tls import link_context
 from .wire import CAUSES, HEADER, PLANT, TOKEN_BYTES, WELCOME, Cause, Kind, Message, Timestamp
 
-QUEUE = 256
-"""Messages that wait on one link, at each end."""
 OVERSIZE = 2**16
 """A message this many bytes too long is not even read: its connection is cut."""
-_REDIAL_SECONDS = 3.0
-_SILENT_TCP_SECONDS = 10
-_LINGER_MS = 500
+_STRANGERS = 16
+"""Connections that may be unproven at once, beyond one for each peer. The oldest gives way."""
+_REDIAL_SECONDS, _HANDSHAKE_SECONDS, _LINGER_SECONDS = 0.05, 10.0, 0.5
 _FROM_PLANT = (Kind.WELCOME, Kind.TICK, Kind.STOP)
-_Socket = zmq.Socket[bytes]
+_OF_ANY_RUN = (Kind.HELLO, Kind.WELCOME)
+_READ, _BOTH = selectors.EVENT_READ, selectors.EVENT_READ | selectors.EVENT_WRITE
 
 
 class Links:
-    """One process's links to its peers. It listens at once, and after `dial` sends unblocked."""
+    """One process's links to its peers. They are made, and made again, within `receive`."""
 
     def __init__(self, member: Member, largest_payload: int) -> None:
         self.run: bytes | None = None
         """Once this is set, messages that bear another identity are dropped."""
         self.dropped: Counter[Cause] = Counter()
-        self._member = member
-        self._largest = HEADER.size + max(largest_payload, WELCOME.size)
-        self._admitted = {z85.decode(p.public_key): n for n, p in member.peers.items()}
-        self._addresses: dict[int, str] = {}
-        self._outlets: dict[int, _Socket] = {}
-        self._failing_since: dict[int, float] = {}
-        self._context = zmq.Context()
-        self._context.set(zmq.MAX_SOCKETS, 2 * len(member.peers) + 64)
-        self._context.setsockopt(zmq.LINGER, 0)
-        # ZeroMQ admits every key while nobody answers here, so this comes before the inlet.
-        self._gate = self._context.socket(zmq.REP)
-        self._gate.bind("inproc://zeromq.zap.01")
-        self._inlet, self._faults = self._context.socket(zmq.PULL), self._context.socket(zmq.PAIR)
-        # Protocol failures are not watched: if they are, libzmq 4.3.5 answers one altered byte by
-        # stalling that link for good, where it should cut it.
-        self._inlet.monitor("inproc://faults", zmq.EVENT_DISCONNECTED)
-        self._faults.rcvhwm = 0  # a full monitor would stall all traffic
-        self._faults.connect("inproc://faults")
-        self._poller = zmq.Poller()
-        for source in (self._gate, self._faults, self._inlet):
-            self._poller.register(source, zmq.POLLIN)
-        try:
-            self.address = self._listen()
-        except (zmq.ZMQError, OSError) as error:
-            self.close()
-            raise InputError(
-                f"cannot listen at {member.address}: {error.strerror}",
-                remedy="Stop what holds the port, or give an address of this host with --listen",
-            ) from None
+        self._member, self._largest = member, HEADER.size + max(largest_payload, WELCOME.size)
+        self._contexts: dict[int, ssl.SSLContext] = {}
+        self._destinations: dict[int, Destination] = {}
+        self._up: dict[int, Connection] = {}
+        self._unproven: list[Connection] = []
+        self._writing: set[Connection] = set()
+        self._to_dial: set[int] = set()
+        self._next_dial = 0.0
+        allow_open_files(len(member.peers) + _STRANGERS)
+        self._server = listening_at(member.address, len(member.peers) + _STRANGERS)
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._server, _READ)
+        host, port, *_ = self._server.getsockname()
+        self.address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
     def __enter__(self) -> Self:
         return self
@@ -70,116 +60,164 @@ class Links:
         self.close()
 
     def close(self) -> None:
-        self._inlet.disable_monitor()
-        for outlet in self._outlets.values():
-            outlet.close(_LINGER_MS)
-        self._context.destroy()
+        """Wait briefly for the peers to hang up, since a reset could wipe out the last words."""
+        self._selector.unregister(self._server)
+        self._server.close()
+        self._destinations, self._to_dial = {}, set()
+        for connection in list(self._unproven):
+            self._drop(connection)
+        give_up = time.monotonic() + _LINGER_SECONDS
+        while self._up and time.monotonic() < give_up:
+            for connection in set(self._up.values()) - self._writing:
+                with suppress(OSError):
+                    connection.socket.shutdown(socket.SHUT_WR)
+            self.receive(give_up)
+        for connection in list(self._up.values()):
+            self._drop(connection)
+        self._selector.close()
 
     def drops(self) -> list[int]:
         """`dropped`, in the order of `CAUSES`."""
         return [self.dropped.get(cause, 0) for cause in CAUSES]
 
-    def _listen(self) -> str:
-        inlet, (host, port) = self._inlet, split(self._member.address)
-        inlet.curve_server, inlet.curve_secretkey = True, self._member.secret_key.encode()
-        inlet.zap_domain = b"eigenguard"
-        inlet.rcvhwm, inlet.maxmsgsize = QUEUE, self._largest + OVERSIZE
-        inlet.tcp_keepalive, inlet.tcp_keepalive_idle = 1, _SILENT_TCP_SECONDS
-        inlet.ipv6 = host.startswith("[")
-        inlet.bind(f"tcp://{host if inlet.ipv6 else socket.gethostbyname(host)}:{port or '*'}")
-        return inlet.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
-
     def dial(self, addresses: Mapping[int, str] | None = None) -> None:
-        """Connect to every peer, by default at the address in the bundle."""
+        """Begin to call the peers with lower numbers, by default at the address in the bundle."""
         for number, peer in self._member.peers.items():
-            self._addresses[number] = peer.address if addresses is None else addresses[number]
-            try:
-                self._connect(number)
-            except zmq.ZMQError as error:
-                raise InputError(
-                    f"cannot link to all {len(self._member.peers):,} peers: {error.strerror}",
-                    remedy="Allow four open files for each, as with `ulimit -n`",
-                ) from None
+            if number < self._member.number:
+                address = peer.address if addresses is None else addresses[number]
+                self._destinations[number] = Destination(address)
+                self._to_dial.add(number)
 
-    def _connect(self, peer: int) -> None:
-        outlet = self._outlets[peer] = self._context.socket(zmq.PUSH)
-        outlet.curve_secretkey = secret = self._member.secret_key.encode()
-        outlet.curve_publickey = zmq.curve_public(secret)
-        outlet.curve_serverkey = self._member.peers[peer].public_key.encode()
-        outlet.immediate = True  # what cannot go now is stale by the time that it could
-        outlet.sndhwm, outlet.maxmsgsize = QUEUE, OVERSIZE
-        outlet.tcp_maxrt = 1000 * _SILENT_TCP_SECONDS
-        outlet.ipv6 = self._addresses[peer].startswith("[")
-        outlet.connect(f"tcp://{self._addresses[peer]}")
+    def is_up(self, peer: int) -> bool:
+        return peer in self._up
 
     def send(self, peer: int, kind: Kind, stamp: Timestamp, payload: bytes = b"") -> None:
+        """What cannot go now is dropped: it would be stale by the time that it could."""
         message = Message(kind, self.run or bytes(TOKEN_BYTES), self._member.number, stamp, payload)
-        try:
-            self._outlets[peer].send(message.packed(), zmq.DONTWAIT)
-            self._failing_since.pop(peer, None)
-        except zmq.Again:
+        if not self.send_bytes(peer, message.packed()):
             self.dropped["unsent"] += kind in (Kind.DATA, Kind.TICK, Kind.REPORT)
-            # ZeroMQ reconnects by itself, but never after a handshake that went wrong.
-            now = time.monotonic()
-            if now - self._failing_since.setdefault(peer, now) > _REDIAL_SECONDS:
-                self._outlets[peer].close()
-                self._connect(peer)
-                del self._failing_since[peer]
 
-    def broadcast(self, kind: Kind, stamp: Timestamp) -> None:
+    def send_bytes(self, peer: int, message: bytes) -> bool:
+        if (connection := self._up.get(peer)) is None:
+            return False
+        sent = connection.send(message)
+        if connection.unsent:
+            self._watch(connection)
+        return sent
+
+    def broadcast(self, kind: Kind, stamp: Timestamp, payload: bytes = b"") -> None:
         for peer in self._member.peers:
-            self.send(peer, kind, stamp)
+            self.send(peer, kind, stamp, payload)
 
-    def receive(self, until: float) -> Iterator[Message]:
+    def receive(self, until: float) -> list[Message]:
         """Wait until something happens, or the monotonic clock says `until`; then what came.
 
-        The batch is limited, so that a flood cannot keep the caller from its deadline.
+        Each peer gets one small read, so that a flood cannot keep the caller from its deadline.
         """
-        wait = max(until - time.monotonic(), 0)
-        if 0 < wait < 1e-3:  # polling counts in whole milliseconds
-            time.sleep(wait)
-        for source, _ in self._poller.poll(int(1e3 * wait)):
-            if source is self._gate:
-                self._admit()
-            elif source is self._faults:
-                self._count_faults()
-            else:
-                yield from self._read()
+        now = time.monotonic()
+        if self._to_dial or self._unproven:
+            self._mend(now)
+            until = min(until, now + _REDIAL_SECONDS)
+        wait, messages = max(until - now, 0), list[Message]()
+        ready = self._selector.select(max(int(1e3 * wait) / 1e3 - 1e-6, 0))
+        if not ready and 0 < wait < 1e-3:  # selectors count in whole milliseconds
+            time.sleep(min(wait, 5e-5))
+        for key, events in ready:
+            if key.data is None:
+                self._answer()
+            elif key.data.socket.fileno() >= 0:
+                messages += self._serve(key.data, events)
+        return messages
 
-    def _admit(self) -> None:
-        """Answer one request of the ZeroMQ Authentication Protocol, naming the key's holder."""
-        version, request, *_, key = self._gate.recv_multipart()
-        peer = self._admitted.get(key)
-        self.dropped["unknown_key"] += peer is None
-        status, user = (b"400", b"") if peer is None else (b"200", str(peer).encode())
-        self._gate.send_multipart([version, request, status, b"", user, b""])
+    def _serve(self, connection: Connection, events: int) -> list[Message]:
+        was_up = connection.is_up
+        try:
+            received = connection.read() if events & _READ else []
+            if events != _READ:
+                connection.flush()
+        except OSError as error:
+            self.dropped["unknown_key"] += isinstance(error, UnknownKey)
+            self.dropped["disconnected"] += was_up
+            self._drop(connection)
+            return []
+        if connection.unsent or connection in self._writing:
+            self._watch(connection)
+        if (peer := connection.peer) is None:
+            return []
+        if connection.is_up and not was_up:
+            if earlier := self._up.get(peer):
+                self.dropped["disconnected"] += 1
+                self._drop(earlier)
+            self._unproven.remove(connection)
+            self._up[peer] = connection
+        return [message for data in received if (message := self._checked(peer, data))]
 
-    def _count_faults(self) -> None:
-        while self._faults.poll(0):
-            self._faults.recv_multipart()
-            self.dropped["disconnected"] += 1
+    def _checked(self, peer: int, data: bytes) -> Message | None:
+        cause: Cause
+        if len(data) > self._largest:
+            cause = "oversized"
+        elif (message := Message.unpacked(data)) is None:
+            cause = "malformed"
+        elif message.sender != peer or (message.kind in _FROM_PLANT) != (peer == PLANT):
+            cause = "impostor"
+        elif self.run not in (None, message.run) and message.kind not in _OF_ANY_RUN:
+            cause = "other_run"
+        else:
+            return message
+        self.dropped[cause] += 1
+        return None
 
-    def _read(self) -> Iterator[Message]:
-        for _ in range(QUEUE):
-            try:
-                frame = self._inlet.recv(zmq.DONTWAIT, copy=False)
-            except zmq.Again:
-                return
-            checked = self._checked(frame)
-            if isinstance(checked, Message):
-                yield checked
-            else:
-                self.dropped[checked] += 1
+    def _answer(self) -> None:
+        def for_caller(peer: int) -> ssl.SSLContext:
+            if peer < self._member.number or peer not in self._member.peers:
+                raise UnknownKey
+            return self._context(peer)
 
-    def _checked(self, frame: zmq.Frame) -> Message | Cause:
-        """The message in a frame, or why it is dropped."""
-        if len(frame) > self._largest:
-            return "oversized"
-        if frame.more or (message := Message.unpacked(frame.bytes)) is None:
-            return "malformed"
-        holder = int(frame.get("User-Id"))
-        if message.sender != holder or (message.kind in _FROM_PLANT) != (holder == PLANT):
-            return "impostor"
-        if self.run not in (None, message.run) and message.kind is not Kind.HELLO:
-            return "other_run"
-        return message
+        with suppress(OSError):  # the caller is gone again
+            line, _ = self._server.accept()
+            self._add(Connection(line, self._largest + OVERSIZE, for_caller))
+        if len(self._unproven) > len(self._member.peers) + _STRANGERS:
+            self._drop(self._unproven[0])
+
+    def _mend(self, now: float) -> None:
+        """Give up on handshakes that hang, and dial the links that are down."""
+        if now < self._next_dial:
+            return
+        self._next_dial = now + _REDIAL_SECONDS
+        for connection in [c for c in self._unproven if now > c.began + _HANDSHAKE_SECONDS]:
+            self._drop(connection)
+        for peer in sorted(self._to_dial):
+            if address := (destination := self._destinations[peer]).latest():
+                with suppress(OSError):  # a refusal shows later, and any other fault may pass
+                    line, longest = socket.socket(destination.family), self._largest + OVERSIZE
+                    connection = Connection(line, longest, self._context, peer, self._member.number)
+                    line.connect_ex(address)
+                    self._add(connection)
+                    self._to_dial.remove(peer)
+
+    def _context(self, peer: int) -> ssl.SSLContext:
+        if peer not in self._contexts:
+            keys = self._member.secret_key, self._member.peers[peer].public_key
+            self._contexts[peer] = link_context(*keys, listening=peer > self._member.number)
+        return self._contexts[peer]
+
+    def _add(self, connection: Connection) -> None:
+        self._unproven.append(connection)
+        self._selector.register(connection.socket, _READ, connection)
+        self._watch(connection)
+
+    def _watch(self, connection: Connection) -> None:
+        """Ask to be told of room to write for as long as something is unsent."""
+        (self._writing.add if connection.unsent else self._writing.discard)(connection)
+        self._selector.modify(connection.socket, _BOTH if connection.unsent else _READ, connection)
+
+    def _drop(self, connection: Connection) -> None:
+        self._selector.unregister(connection.socket)
+        connection.socket.close()
+        self._writing.discard(connection)
+        if connection in self._unproven:
+            self._unproven.remove(connection)
+        elif connection.peer is not None:
+            del self._up[connection.peer]
+        if connection.peer in self._destinations:
+            self._to_dial.add(connection.peer)

@@ -30,6 +30,9 @@ class FailureDetector:
 
     Silence is counted in the heartbeats that the waiter sat through, not by the clock, so a machine
     that stalls as a whole makes nobody absent.
+
+    Each earlier round may cost an honest peer a timeout. One that beats for longer is stalling. It is
+    never awaited again, though its data count.
     """
 
     def __init__(self, peers: Iterable[int], rounds: int, timeout: float) -> None:
@@ -38,8 +41,9 @@ class FailureDetector:
         self._reached = dict.fromkeys(peers, BEFORE_THE_RUN)
         self._quiet = dict.fromkeys(self._reached, 0)
         self._patience = math.ceil(timeout / BEAT)
-        self._longest = (rounds + 2) * self._patience
-        """Each round may cost an honest peer a timeout. One that beats for longer is stuck."""
+        self._rounds, self._stuck = rounds, set[int]()
+        self._step, self._beats = self.stamp[0], 0
+        """The heartbeats that the owner has sat through in this step."""
 
     def heard(self, message: Message) -> None:
         sender, stamp = message.sender, message.stamp
@@ -48,7 +52,7 @@ class FailureDetector:
         self._reached[sender] = stamp
 
     def is_present(self, peer: int) -> bool:
-        return self._quiet[peer] < self._patience
+        return self._quiet[peer] < self._patience and peer not in self._stuck
 
     def wait(
         self,
@@ -61,13 +65,20 @@ class FailureDetector:
 
         `listen(until)` takes in what arrives, and returns False to call the wait off.
         """
-        beats, next_beat = 0, time.monotonic() + BEAT
+        step, round = self.stamp
+        self._step, self._beats = step, self._beats * (step == self._step)
+        longest, next_beat = (
+            (min(round, self._rounds) + 2) * self._patience,
+            time.monotonic() + BEAT,
+        )
         while self._awaited(senders) and listen(min(deadline, next_beat)):
             now = time.monotonic()
-            if now >= deadline or beats >= self._longest:
+            if now >= deadline:
                 self._quiet |= dict.fromkeys(self._awaited(senders), self._patience)
+            elif self._beats >= longest:
+                self._stuck.update(self._awaited(senders))
             elif now >= next_beat:
-                beats, next_beat = beats + 1, now + BEAT
+                self._beats, next_beat = self._beats + 1, now + BEAT
                 for sender in self._awaited(senders):
                     self._quiet[sender] += 1
                 beat()
@@ -143,7 +154,8 @@ class Mailbox:
         return not self.from_plant
 
     def _take_from_plant(self, message: Message) -> None:
-        if message.kind is Kind.WELCOME:  # a second answer to the same challenge
+        if message.kind is Kind.WELCOME:
+            self.from_plant += [message] * (message.run != self._links.run)
             return
         if message.stamp <= self._taken[PLANT]:
             self._links.dropped["repeated"] += 1

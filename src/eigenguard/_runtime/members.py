@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
-import zmq
-
 from .._agent.design import Design
 from .._agent.node import AgentDesign
+from .._agent.signatures import KeyIssuer, SigningKeys
 from .._errors import InputError, suggest
 from .._model.plant import Offset
+from .tls import key_pair
 from .wire import PLANT
 
 
@@ -46,12 +46,13 @@ class AgentBundle:
 
     member: Member
     names: dict[int, str]
-    """Of itself, and of the agents that it talks to or whose sensors it judges."""
+    """Of itself, and of the agents that it talks to or whose data it judges."""
     dt: float | None
     rounds: int
     design: AgentDesign
     offset: Offset | None
     """What its real sensors and actuators show at the operating point."""
+    signing: SigningKeys | None = None
 
     @property
     def name(self) -> str:
@@ -73,7 +74,8 @@ class KeyRing:
 
     def __init__(self, design: Design, addresses: Mapping[int, str]) -> None:
         self._design, self._addresses = design, addresses
-        self._keys = {number: zmq.curve_keypair() for number in addresses}
+        self._keys = {number: key_pair() for number in addresses}
+        self._signing = KeyIssuer()
 
     def plant(self) -> Member:
         return self._member(PLANT, range(len(self._design.scenario.plant)))
@@ -81,7 +83,9 @@ class KeyRing:
     def agent(self, number: int) -> AgentBundle:
         plant, own = self._design.scenario.plant, self._design.agent(number)
         rows = own.routing.signals[own.routing.signals >= own.first_output] - own.first_output
-        known = sorted({number, *own.neighbours, *plant.outputs.owner[rows].tolist()})
+        inputs = own.routing.signals[own.routing.signals < own.first_output]
+        sources = *plant.outputs.owner[rows].tolist(), *plant.inputs.owner[inputs].tolist()
+        known = sorted({number, *own.neighbours, *sources})
         return AgentBundle(
             member=self._member(number, [PLANT, *own.neighbours]),
             names={agent: plant.names[agent] for agent in known},
@@ -89,11 +93,12 @@ class KeyRing:
             rounds=self._design.estimator.rounds_per_step,
             design=own,
             offset=plant.offset_of(number),
+            signing=self._signing.keys_for(number, own.signers),
         )
 
     def _member(self, number: int, peers: Iterable[int]) -> Member:
-        known = {peer: Peer(self._addresses[peer], self._keys[peer][0].decode()) for peer in peers}
-        return Member(number, self._addresses[number], self._keys[number][1].decode(), known)
+        known = {peer: Peer(self._addresses[peer], self._keys[peer][0]) for peer in peers}
+        return Member(number, self._addresses[number], self._keys[number][1], known)
 
 
 FIRST_PORT = 7400

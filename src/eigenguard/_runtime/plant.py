@@ -22,7 +22,18 @@ from .links import Links
 from .mailbox import BEAT, TIMEOUT, WAIT, FailureDetector
 from .members import Member
 from .results import AgentRun, Launch, Runtime, Status
-from .wire import CAUSES, FINISHED, TOKEN_BYTES, WELCOME, Kind, Message, Report, ReportForm, doubles
+from .wire import (
+    ABORTED,
+    CAUSES,
+    FINISHED,
+    TOKEN_BYTES,
+    WELCOME,
+    Kind,
+    Message,
+    Report,
+    ReportForm,
+    doubles,
+)
 
 HOLD = 10
 """An actuator holds its last command for this many steps. After that it applies zero.
@@ -37,7 +48,7 @@ class RunState:
     """The simulated plant and its actuators, with what the agents said of it.
 
     Where an agent is silent, its estimate is its last one carried on by the model, and its
-    residuals are empty. The inputs are always those that were really applied.
+    residuals are empty. The inputs are those that the actuators were given.
     """
 
     def __init__(self, design: Design, sink: Sink | None) -> None:
@@ -78,13 +89,16 @@ class RunState:
         self._outputs = simulator.advance(self.applied)
         return self._outputs + simulator.feedthrough(self.applied)
 
+    def lies(self) -> Floats:
+        return self._simulator.attackers.lies(self.step)
+
     def take(self, agent: int, step: int, report: Report) -> None:
         """Take in a report. Even a late one has a newer command, and a diagnosis that counts."""
         plant, output = self._plant, report.output
         self.reported[agent], self._dropped[agent] = step, report.dropped
         self._commands[plant.inputs[agent]] = report.command
         self._wanted[plant.inputs[agent]] = report.wanted
-        self.recorder.alarm_log.note(step, output.diagnosis)
+        self.recorder.alarm_log.note(step, output.diagnosis, by=agent)
         self.alarm |= output.diagnosis.alarm
         if step == self.step:
             self.health[agent] = output.health
@@ -188,16 +202,19 @@ class SimulatedPlant:
         links.run = secrets.token_bytes(TOKEN_BYTES)
 
     def run(self) -> Launch:
+        ending = ABORTED
         try:
             self.wait_for_agents()
             with np.errstate(over="ignore", invalid="ignore"):
                 while self.state.step < self._last_step:
                     if not self.step():
-                        return self.result()
-                self.state.write(at_least=1)
+                        break
+                else:
+                    self.state.write(at_least=1)
+            ending = b""
             return self.result()
         finally:
-            self._links.broadcast(Kind.STOP, (self.state.step + 1, 0))
+            self._links.broadcast(Kind.STOP, (self.state.step + 1, 0), ending)
 
     def wait_for_agents(self) -> None:
         """Wait for every agent, and then for its u(0), which it sends once its links are up."""
@@ -219,8 +236,10 @@ class SimulatedPlant:
         """Send y(k), and collect the commands until the next step is due. False on divergence."""
         state, plant, period = self.state, self._plant, self.pace.period
         began, y = time.monotonic(), reported(state.begin_step())
+        lies = state.lies()
         for agent in self._agents:
-            payload = doubles(y[plant.outputs[agent]], state.applied[plant.inputs[agent]])
+            signals = y[plant.outputs[agent]], state.applied[plant.inputs[agent]]
+            payload = doubles(*signals, lies[agent : agent + 1])
             self._links.send(agent, Kind.TICK, (state.step, 0), payload)
         self._due = max(self._due + period, began + _SHORTEST_PERIOD * period)
         self._gather(self._due)
@@ -296,6 +315,7 @@ class SimulatedPlant:
     def result(self) -> Launch:
         agents = self.state.agents()
         dropped = sum((Counter(run.dropped) for run in agents.values()), self._links.dropped)
+        self.state.recorder.faults = Counter({str(cause): n for cause, n in dropped.items()})
         median, p99 = (1e3 * np.quantile(self._latencies, [0.5, 0.99])).tolist()
         runtime = Runtime(
             realtime=self.pace.period < math.inf,

@@ -10,6 +10,7 @@ from typing import Any, Literal, get_args
 from .._errors import listing
 from .._results import Result, counted
 from .._simulation import Simulation
+from .._simulation.result import lapse_sentences
 from .wire import CAUSES, Cause
 
 Status = Literal["certified", "degraded", "recovering", "missed"]
@@ -102,8 +103,7 @@ class Runtime(Result):
         )
         runs = self.agents.values()
         lapses = {run.name: sum(run.steps.values()) - run.steps["certified"] for run in runs}
-        if lapsed := [f"{name} in {counted(n, 'step')}" for name, n in lapses.items() if n]:
-            yield f"Data were missing, so the certificate did not hold for {listing(lapsed)}."
+        yield from lapse_sentences(lapses)
         if uncertified := [
             f"{run.name} ({run.health})" for run in runs if run.health != "certified"
         ]:
@@ -123,7 +123,7 @@ class Launch(Simulation):
     secure : tuple of str
         The agents that the design takes as secure.
     attacked : tuple of str
-        The agents on which false data were really injected.
+        The agents that were really attacked.
     steps : int
         The last step that was recorded.
     seed : int

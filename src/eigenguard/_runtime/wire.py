@@ -20,6 +20,7 @@ WELCOME = struct.Struct("<16sdd")
 """The agent's challenge, the period (infinite in lock-step) and the timeout."""
 TOKEN_BYTES = 16
 """Of a run's identity, and of a challenge."""
+ABORTED = b"aborted"
 PLANT = -1
 """The simulated plant's number among the agents'."""
 FINISHED = 2**32 - 1
@@ -40,6 +41,8 @@ Cause = Literal[
     "late",
     "overflow",
     "unsent",
+    "forged",
+    "withheld",
 ]
 CAUSES: tuple[Cause, ...] = get_args(Cause)
 HEALTHS: tuple[Health, ...] = get_args(Health)
@@ -61,8 +64,9 @@ class Kind(IntEnum):
     WELCOME = 4
     """From the plant: the answer to a challenge, which vouches for the run's identity."""
     TICK = 5
-    """From the plant: y(k), then the input that it applied at k − 1."""
+    """From the plant: y(k), the input that it was given at k − 1, and any lie to tell."""
     STOP = 6
+    """From the plant: the run is over, or with the payload `ABORTED` was broken off."""
 
 
 class Message(NamedTuple):

@@ -5,7 +5,7 @@ combinations of eigenvectors that the fewest agents read. `unknown_inputs` does 
 inputs are arbitrary. `interface` is what the two have in common.
 """
 
-from .accuracy import attack_model, is_determined, witness_for
+from .accuracy import attack_model, is_determined, motion_finder, witness_for
 from .index import (
     SETTLING,
     SecurityIndex,
@@ -22,4 +22,5 @@ from .modal.observability import UnobservableSubspace
 from .modal.output_matrix import ModalOutputMatrix
 from .search.attacks import AttackSearch
 from .search.collector import AttackCollector, AttackSet
+from .unknown_inputs.hidden import MotionFinder
 from .witness import Witness, eigenvalue_text, persistence

@@ -11,14 +11,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._errors import InputError
-from .._linalg.blocks import components
 from .._linalg.tolerance import DEFAULT_TOLERANCE, checked_tolerance, normwise
 from .._model import Floats, Ints, Plant, Scenario
 from .interface import AttackModel
 from .modal.attacks import ModalAttacks
 from .modal.printed import rounding_errors
-from .modal.spectrum import MAX_BLOCK
+from .modal.spectrum import fits_eigenvectors
+from .unknown_inputs.actuators import ActuatorAttacks
 from .unknown_inputs.attacks import UnknownInputAttacks
+from .unknown_inputs.hidden import MotionFinder
 from .unknown_inputs.pencil import input_rounding_errors
 from .witness import Witness
 
@@ -53,7 +54,7 @@ def levels_of(scenario: Scenario, *, whole: bool = False) -> Levels:
     plant, known = scenario.plant, _known.setdefault(scenario.plant, {})
     if not plant.states.total:
         raise InputError("no agent has a state", field="agents", remedy="Give one of them an `A`")
-    key = checked_tolerance(scenario.tolerance), scenario.entries, scenario.lasting, whole
+    key = checked_tolerance(scenario.tolerance), scenario.entries, _counted(scenario), whole
     if key not in known:
         if whole:
             plain = levels_of(scenario)
@@ -75,9 +76,9 @@ def if_rounded(scenario: Scenario, *, whole: bool = False) -> AttackModel | None
     if scenario.entries is not None or (stated is not None and stated <= DEFAULT_TOLERANCE):
         return None
     known, tolerance = _known.setdefault(plant, {}), checked_tolerance(stated)
-    if (key := (tolerance, "if rounded", scenario.lasting, whole)) not in known:
+    if (key := (tolerance, "if rounded", _counted(scenario), whole)) not in known:
         known[key] = None
-        if (rounding := _rounding(plant, declared=False)).any():
+        if (rounding := _rounding(scenario, declared=False)).any():
             known[key] = _at(scenario, tolerance, rounding, whole)
     model: AttackModel | None = known[key]
     return model
@@ -86,7 +87,7 @@ def if_rounded(scenario: Scenario, *, whole: bool = False) -> AttackModel | None
 def is_determined(scenario: Scenario, agents: Ints) -> bool:
     """Whether these agents' sensors, with the known rows, leave no motion hidden that counts."""
     plant, tolerance = scenario.plant, checked_tolerance(scenario.tolerance)
-    if _kind(plant) is ModalAttacks and _widest_block(plant) > _QUICK_MODES:
+    if _kind(scenario) is ModalAttacks and not fits_eigenvectors(plant, _QUICK_MODES):
         sparse = UnknownInputAttacks.at(
             plant, tolerance, None, lasting=scenario.lasting, whole=False
         )
@@ -106,7 +107,7 @@ def _ever_finer(scenario: Scenario, whole: bool) -> Iterator[AttackModel]:
     """Steps down to the first tolerance that would keep the largest number dropped so far."""
     tolerance = checked_tolerance(scenario.tolerance)
     if scenario.entries == "rounded":
-        if not (rounding := _rounding(scenario.plant, declared=True)).any():
+        if not (rounding := _rounding(scenario, declared=True)).any():
             raise InputError(
                 "the digits of A and C do not show where they were rounded",
                 field="entries",
@@ -123,23 +124,34 @@ def _ever_finer(scenario: Scenario, whole: bool) -> Iterator[AttackModel]:
 
 def _at(scenario: Scenario, tolerance: float, rounding: Floats | None, whole: bool) -> AttackModel:
     plant = scenario.plant
-    return _kind(plant).at(plant, tolerance, rounding, lasting=scenario.lasting, whole=whole)
+    return _kind(scenario).at(plant, tolerance, rounding, lasting=scenario.lasting, whole=whole)
 
 
-def _kind(plant: Plant) -> type[AttackModel]:
-    """Eigenvectors serve unless an input is unknown, or there are too many to hold."""
-    if plant.disturbances.arbitrary.any() or _widest_block(plant) > MAX_BLOCK:
-        return UnknownInputAttacks
-    return ModalAttacks
+def motion_finder(scenario: Scenario) -> MotionFinder:
+    """The scenario's hidden motions at its stated accuracy, for questions on single states."""
+    if isinstance(model := attack_model(scenario), UnknownInputAttacks):
+        return model.finder
+    tolerance = checked_tolerance(scenario.tolerance)
+    return MotionFinder.of(scenario.plant, tolerance, None, 0, lasting=scenario.lasting)
 
 
-def _widest_block(plant: Plant) -> int:
-    if not plant.coupling.nnz and plant.states.sizes.max() <= _QUICK_MODES:
-        return int(plant.states.sizes.max())
-    return int(np.bincount(components(plant.states.total, *plant.A.nonzero())).max())
+def _actuators(scenario: Scenario) -> int:
+    """How many inputs an attacker could add to."""
+    return 0 if scenario.threat == "sensors" else scenario.plant.inputs.total
 
 
-def _rounding(plant: Plant, *, declared: bool) -> Floats:
+def _counted(scenario: Scenario) -> tuple[bool, int]:
+    """What decides, besides the accuracy, which motions are attacks."""
+    return scenario.lasting, _actuators(scenario)
+
+
+def _kind(scenario: Scenario) -> type[AttackModel]:
+    if _actuators(scenario):
+        return ActuatorAttacks
+    return ModalAttacks if fits_eigenvectors(scenario.plant) else UnknownInputAttacks
+
+
+def _rounding(scenario: Scenario, *, declared: bool) -> Floats:
     """The errors of the entries of A, of the sensing rows, and of any unknown inputs' matrices."""
-    errors = rounding_errors(plant, declared=declared), input_rounding_errors(plant, declared)
-    return np.concatenate(errors)
+    inputs = input_rounding_errors(scenario.plant, _actuators(scenario), declared)
+    return np.append(rounding_errors(scenario.plant, declared=declared), inputs)

@@ -14,7 +14,7 @@ from .._deadline import DEFAULT_TIME_LIMIT, Deadline, time_limited
 from .._errors import listing
 from .._linalg.tolerance import Margin
 from .._model import Floats, Ints, Scenario, ScenarioOrPath, as_scenario
-from .._results import THREAT, Progress, Result, counted, plain, silent
+from .._results import TAKEN, Progress, Result, counted, plain, silent
 from .accuracy import attack_model, if_rounded, is_determined, levels_of
 from .index_bounds import IndexBounds, bound_index, corrected, detected
 from .interface import AttackModel
@@ -23,7 +23,7 @@ from .witness import MOST_LISTED, Witness, eigenvalue_data, eigenvalue_text, sta
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SecurityIndex(Result):
-    """The security index of one secure set, against attacks on sensors.
+    """The security index of one secure set, against one threat.
 
     Attributes
     ----------
@@ -61,6 +61,8 @@ class SecurityIndex(Result):
         At index 0, the states that those modes move. A sensor on one would see its mode.
     lasting_index_helps : bool
         The index is 0 only because of motions that die out, so `lasting` would give another.
+    threat : str
+        What the attacker gains by taking a normal agent.
 
     Examples
     --------
@@ -85,6 +87,7 @@ class SecurityIndex(Result):
     lasting: bool = False
     unobservable_states: tuple[str, ...] = ()
     lasting_index_helps: bool = False
+    threat: str = "sensors"
 
     @property
     def lower_bound(self) -> float:
@@ -120,7 +123,7 @@ class SecurityIndex(Result):
             "margin": self.margin,
             "fragile": self.fragile,
             "index_if_rounded": self.index_if_rounded,
-            "threat": THREAT,
+            "threat": self.threat,
             "lasting": self.lasting,
             "unobservable_states": self.unobservable_states[:MOST_LISTED],
             "lasting_index_helps": self.lasting_index_helps,
@@ -130,7 +133,7 @@ class SecurityIndex(Result):
         return dict(plain(data))
 
     def __str__(self) -> str:
-        lines = [index_sentence(self.index, self.upper_bound, self.lasting)]
+        lines = [index_sentence(self.index, self.upper_bound, self.lasting, self.threat)]
         lines += fragile_sentences(self.fragile, self.margin, self.index_if_rounded)
         lines.append(f"Secure agents: {listing(self.secure)}.")
         if self.unobservable_modes:
@@ -163,12 +166,12 @@ def security_index(
     time_limit: float | None = DEFAULT_TIME_LIMIT,
     progress: Progress = silent,
 ) -> SecurityIndex:
-    """The fewest agents whose sensors an attacker must take to go undetected.
+    """The fewest agents that an attacker must take to go undetected.
 
     A set of agents can attack unseen if and only if the plant is unobservable without them. This is
     Theorem 1 and Proposition 1 of the paper, searched over whole eigenspaces. Arbitrary
-    disturbances count as unknown, and with the scenario's `lasting`, motion that dies out does not
-    count.
+    disturbances count as unknown, and so do the attacked agents' inputs unless the scenario's
+    `threat` is "sensors". With its `lasting`, motion that dies out does not count.
 
     Parameters
     ----------
@@ -223,6 +226,7 @@ def security_index(
         if verdict.upper == 0
         else (),
         lasting_index_helps=verdict.upper == 0 and is_only_detectable(scenario),
+        threat=scenario.threat,
     )
 
 
@@ -293,19 +297,19 @@ SETTLING = (
 )
 
 
-def index_sentence(lower: float, upper: float, lasting: bool) -> str:
+def index_sentence(lower: float, upper: float, lasting: bool, threat: str) -> str:
     index, attack = (
         ("Lasting security index", "lasting attack") if lasting else ("Security index", "attack")
     )
     if upper == 0:
         return f"{index} 0: the sensors cannot determine the state even with no attack."
     if lower == math.inf:
-        return f"{index} infinite: no undetectable {attack} on the sensors exists."
+        return f"{index} infinite: no undetectable {attack} on the {TAKEN[threat]} exists."
     if lower == upper:
         one, taken = "a" if lasting else "an", counted(int(lower), "agent")
-        return f"{index} {lower}: {one} {attack} on the sensors of {taken} can go unseen."
+        return f"{index} {lower}: {one} {attack} on the {TAKEN[threat]} of {taken} can go unseen."
     return (
-        f"{index} at least {lower} and at most {upper} against attacks on sensors: "
+        f"{index} at least {lower} and at most {upper} against attacks on {TAKEN[threat]}: "
         "the search stopped early."
     )
 

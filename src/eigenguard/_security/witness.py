@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import cmath
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,16 +22,16 @@ MOST_LISTED = 200
 class Witness(Result):
     """An undetectable attack that can be replayed.
 
-    Adding `signal` to the sensors of `agents` gives the outputs of an honest run that starts at
-    x(0) + `offset`, and whose disturbances are larger by `disturbance`. No other sensor can tell
-    the two runs apart.
+    Adding `signal` to the sensors of `agents`, and `input_signal` to their inputs, gives the
+    outputs of an honest run that starts at x(0) + `offset`, and whose disturbances are larger by
+    `disturbance`. No other sensor can tell the two runs apart.
 
     Attributes
     ----------
     agents : tuple of str
-        Whose sensors are falsified.
+        Who is attacked.
     eigenvalue : complex
-        The mode that hides the attack: an eigenvalue of A, or a zero if it poses as a disturbance.
+        The mode that hides the attack: an eigenvalue of A, or a zero if it moves an unknown input.
         It is in continuous time if A is.
     offset : ndarray
         Real, stacked by agent, of norm 1. Any multiple of it works too.
@@ -39,6 +39,12 @@ class Witness(Result):
         The states whose estimates this attack moves.
     disturbances : tuple of str
         The arbitrary disturbances that it poses as, if any.
+    inputs : tuple of str
+        The inputs that it adds to, if any.
+    grows : bool
+        Left to its mode, the offset grows without limit.
+    covert : bool
+        The attacker is not bound to that mode, and can steer the offset at will.
 
     Examples
     --------
@@ -55,6 +61,8 @@ class Witness(Result):
     _plant: Plant
     _state: Numbers
     _disturbance: Numbers
+    _input: Numbers
+    covert: bool = False
 
     @classmethod
     def of(
@@ -62,29 +70,38 @@ class Witness(Result):
         plant: Plant,
         agents: Iterable[int],
         eigenvalue: complex,
-        state: Numbers,
         moved: Ints,
+        state: Numbers,
         disturbance: Numbers | None = None,
+        input: Numbers | None = None,
+        *,
+        covert: bool = False,
     ) -> Witness:
         """From a complex motion. A sensor that misses it misses its real part too."""
         if disturbance is None:
             disturbance = np.zeros(plant.disturbances.entries.total)
+        input = np.zeros(plant.inputs.total) if input is None else input
         lead = state if state.any() else disturbance
         # The odd phase keeps an entry that is a quarter turn from the largest from becoming dust.
         turn = np.exp(0.5j) / lead[np.abs(lead).argmax()]
         turn /= np.linalg.norm((lead * turn).real)
         offset = (state * turn).real
         offset.flags.writeable = False
-        names = state_names(plant, moved)
-        return cls(
-            plant.named(agents), eigenvalue, offset, names, plant, state * turn, disturbance * turn
-        )
+        names, whole = state_names(plant, moved), (state * turn, disturbance * turn, input * turn)
+        return cls(plant.named(agents), eigenvalue, offset, names, plant, *whole, covert)
 
     @property
     def disturbances(self) -> tuple[str, ...]:
-        sizes = np.abs(self._disturbance)
-        posed = np.flatnonzero(sizes > 1e-9 * sizes.max(initial=0))
-        return tuple(map(self._plant.disturbance_name, posed.tolist()))
+        return tuple(map(self._plant.disturbance_name, _sizeable(self._disturbance)))
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(map(self._plant.input_name, _sizeable(self._input)))
+
+    @property
+    def grows(self) -> bool:
+        lasting = persistence(self._plant, self.eigenvalue)
+        return lasting > (1e-9 * abs(self.eigenvalue) if self._plant.continuous else 1 + 1e-9)
 
     def signal(self, steps: int) -> dict[str, Floats]:
         """For each attacked agent, what to add to its sensors: row k is for step k = 0 … steps."""
@@ -92,6 +109,11 @@ class Witness(Result):
         added = np.outer(self._powers(steps), readings(self)).real
         cuts = np.cumsum(plant.outputs.sizes[agents])[:-1]
         return dict(zip(self.agents, np.split(added, cuts, axis=1), strict=True))
+
+    def input_signal(self, steps: int) -> dict[str, Floats]:
+        """For each attacked agent that has inputs, what to add to them, likewise."""
+        added, plant = np.outer(additions(self), self._powers(steps)).real, self._plant
+        return {a: u.T for a, u in plant.by_agent(plant.inputs, added).items() if a in self.agents}
 
     def disturbance(self, steps: int) -> dict[str, Floats]:
         """For each agent that has one, the disturbance that the attack poses as, likewise."""
@@ -102,7 +124,8 @@ class Witness(Result):
         return np.asarray(factor(self) ** np.arange(steps + 1))
 
     def to_dict(self) -> dict[str, Any]:
-        moved = np.flatnonzero(self.offset)
+        plant, moved = self._plant, np.flatnonzero(self.offset)
+        rows = plant.outputs.entries(plant.numbers(self.agents))
         listed = np.sort(
             moved[np.argsort(-np.abs(self.offset[moved]), kind="stable")[:MOST_LISTED]]
         )
@@ -114,19 +137,38 @@ class Witness(Result):
             ),
             "states_moved": len(self.states),
             "disturbances": list(self.disturbances[:MOST_LISTED]),
+            "input_signal": _amplitudes(additions(self), plant.input_name),
+            "signal": _amplitudes(readings(self), lambda k: plant.output_name(rows[k])),
+            "grows": self.grows,
+            "covert": self.covert,
         }
 
     def __str__(self) -> str:
-        mode = f"hides in the mode at eigenvalue {eigenvalue_text(self.eigenvalue)}"
+        value = eigenvalue_text(self.eigenvalue)
+        mode, more = f"hides in the mode at eigenvalue {value}", ""
         if self.disturbances:
-            mode = (
-                f"poses as {listing(self.disturbances)} (at the zero "
-                f"{eigenvalue_text(self.eigenvalue)})"
-            )
+            mode = f"poses as {listing(self.disturbances)} (at the zero {value})"
+        if self.inputs:
+            hiding = f" behind {listing(self.disturbances)}" * bool(self.disturbances)
+            mode = f"drives {listing(self.inputs)}{hiding} along the zero {value}"
+            more = " It grows by itself." if self.grows else " It does not grow by itself."
+        if self.covert:
+            more = " It is covert: through the inputs it can be steered at will."
         return (
             f"An attack on {counted(len(self.agents), 'agent')} ({listing(self.agents)}) goes "
             f"unseen.\nIt {mode} and moves the estimate of {listing(self.states or ['no state'])}."
+            + more
         )
+
+
+def _sizeable(values: Numbers) -> list[int]:
+    """The entries that are more than rounding beside the largest."""
+    sizes = np.abs(values)
+    return list(np.flatnonzero(sizes > 1e-9 * sizes.max(initial=0)).tolist())
+
+
+def _amplitudes(values: Numbers, name: Callable[[int], str]) -> dict[str, dict[str, float]]:
+    return {name(k): eigenvalue_data(complex(values[k])) for k in _sizeable(values)[:MOST_LISTED]}
 
 
 def factor(witness: Witness) -> complex:
@@ -147,9 +189,13 @@ def readings(witness: Witness) -> Numbers:
     """What the attacked sensors read of the complex motion."""
     plant = witness._plant
     rows = plant.outputs.entries(plant.numbers(witness.agents))
-    return np.asarray(
-        (plant.C @ witness._state + plant.disturbances.H @ witness._disturbance)[rows]
-    )
+    read = plant.C @ witness._state + plant.disturbances.H @ witness._disturbance
+    return np.asarray((read if plant.D is None else read + plant.D @ witness._input)[rows])
+
+
+def additions(witness: Witness) -> Numbers:
+    """What is added to each input, so that the plant lacks the motion which the sensors report."""
+    return np.asarray(0 - witness._input)
 
 
 def eigenvalue_data(value: complex) -> dict[str, float]:

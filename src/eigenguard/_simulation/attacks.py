@@ -1,54 +1,120 @@
-"""False data injection: what the attackers add to the measurements of normal agents."""
+"""What the attackers do to the measurements, inputs and messages of normal agents."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import InputError, listing
-from .._model import Attack, AttackSignal, Balls, Floats, Ints, Partition, Scenario
-from .._security import Witness, security_index, witness_for
-from .._security.witness import factor, motion, readings
+from .._model import Attack, AttackSignal, Floats, Ints, Partition, Scenario
+from .._model.arrays import columns_read
+from .._results import counted
+from .stealthy import StealthyOffset, find_witness
 
 Signal = Callable[[Ints, Floats, Floats], Floats]
-"""(steps, honest measurements, process noise) -> what to add; one row for each step."""
+"""(steps, honest values, process noise) -> what to add; one row for each step."""
+
+
+class _Injection(NamedTuple):
+    attack: Attack
+    entries: Ints
+    signal: Signal
 
 
 class Attackers:
     """All of a scenario's attacks. Those on one agent add up."""
 
     def __init__(self, scenario: Scenario) -> None:
-        plant, secure = scenario.plant, set(scenario.secure_agents().tolist())
+        self._scenario, self._plant, plant = scenario, scenario.plant, scenario.plant
+        secure = set(scenario.secure_agents().tolist())
         self.notes: list[str] = []
         self.agents: set[int] = set()
-        self._injections: list[tuple[Attack, Ints, Signal]] = []
+        self._on_sensors: list[_Injection] = []
+        self.on_inputs: list[_Injection] = []
+        self.on_messages: list[tuple[Attack, list[int]]] = []
         for attack in scenario.attacks:
             named = plant.numbers(attack.agents, "attacks.agents").tolist()
             if blocked := plant.named(secure.intersection(named)):
                 self.notes.append(f"The attack on {listing(blocked)} has no effect: secure.")
             agents = [agent for agent in named if agent not in secure]
-            if attack.kind != "stealthy":
-                signal = _signal(scenario, attack, agents)
-            elif witness := find_witness(scenario, plant.named(agents) if named else None):
-                agents = plant.numbers(witness.agents).tolist()
-                signal = StealthyOffset(scenario, attack, witness)
-            else:
-                where = f" on {listing(plant.named(named))}" if named else ""
-                self.notes.append(f"No undetectable attack{where} exists, so none was injected.")
-                continue
-            if len(rows := plant.outputs.entries(agents)):
+            if attack.kind == "stealthy":
+                self._add_stealthy(attack, agents)
+            elif not attack.on_messages:
+                self._add(attack, attack.target, agents, _signal(scenario, attack, agents))
+            elif agents:
                 self.agents.update(agents)
-                self._injections.append((attack, rows, signal))
+                self.on_messages.append((attack, agents))
+        beyond = self.on_inputs and scenario.threat == "sensors"
+        if beyond or (self.on_messages and scenario.threat != "takeover"):
+            self.notes.append(
+                f"This attack goes beyond the threat `{scenario.threat}` that the design is for, "
+                "so its bounds and the names that it gives may be wrong."
+            )
+
+    def _add(self, attack: Attack, target: str, agents: list[int], signal: Signal) -> None:
+        if len(entries := _attacked(self._scenario, target).entries(agents)):
+            self.agents.update(agents)
+            each = self.on_inputs if target == "inputs" else self._on_sensors
+            each.append(_Injection(attack, entries, signal))
+
+    def _add_stealthy(self, attack: Attack, agents: list[int]) -> None:
+        scenario, plant = self._scenario, self._plant
+        if attack.target == "inputs" and scenario.threat == "sensors":
+            scenario = scenario.replace(threat="actuators")
+        witness = find_witness(scenario, plant.named(agents) if attack.agents else None)
+        if witness is None:
+            where = f" on {listing(attack.agents)}" if attack.agents else ""
+            self.notes.append(f"No undetectable attack{where} exists, so none was injected.")
+            return
+        agents, offset = (
+            plant.numbers(witness.agents).tolist(),
+            StealthyOffset(scenario, attack, witness),
+        )
+        if offset.drives_inputs and plant.D is not None:
+            fed_through = columns_read(plant.D, np.arange(plant.outputs.total))
+            if np.isin(plant.inputs.entries(agents), fed_through).any():
+                self.notes.append("No stealthy attack was injected: its inputs have feedthrough.")
+                return
+        self.agents.update(agents)  # it keeps time by the measurements, even if it changes none
+        self._on_sensors.append(
+            _Injection(attack, plant.outputs.entries(agents), offset.on_sensors)
+        )
+        if offset.drives_inputs:
+            self._add(attack, "inputs", agents, offset.on_inputs)
 
     def falsify(self, steps: Ints, honest: Floats, process_noise: Floats) -> Floats:
-        """Call it for every step in turn, since some attacks remember."""
-        falsified = honest.copy() if self._injections else honest
-        for attack, rows, signal in self._injections:
-            added = signal(steps, honest[:, rows], process_noise)
-            falsified[:, rows] += np.where(attack.is_active(steps)[:, None], added, 0)
-        return falsified
+        """The measurements. Call it for every step in turn, since some attacks remember."""
+        return _injected(self._on_sensors, steps, honest, process_noise)
+
+    def applied(self, step: int, commands: Floats) -> Floats:
+        """The inputs that really act from this step on, likewise."""
+        if not self.on_inputs:
+            return commands
+        (u,) = _injected(self.on_inputs, np.array([step]), commands[None], np.zeros((1, 0)))
+        return np.asarray(np.where(np.isnan(u), commands, u).clip(*self._plant.input_limits.T))
+
+    def lies(self, step: int) -> Floats:
+        """By agent: what it adds to all that it sends in this step; NaN if it is silent."""
+        lies = np.zeros(len(self._plant))
+        for attack, agents in self.on_messages:
+            if attack.is_active(np.array([step]))[0]:
+                size = 1 if attack.size is None else attack.size
+                lies[agents] += size if attack.kind == "lie" else np.nan
+        return lies
+
+
+def _injected(injections: list[_Injection], steps: Ints, honest: Floats, noise: Floats) -> Floats:
+    falsified = honest.copy() if injections else honest
+    for attack, entries, signal in injections:
+        added = signal(steps, honest[:, entries], noise)
+        falsified[:, entries] += np.where(attack.is_active(steps)[:, None], added, 0)
+    return falsified
+
+
+def _attacked(scenario: Scenario, target: str) -> Partition:
+    return scenario.plant.inputs if target == "inputs" else scenario.plant.outputs
 
 
 def _signal(scenario: Scenario, attack: Attack, agents: list[int]) -> Signal:
@@ -60,24 +126,25 @@ def _signal(scenario: Scenario, attack: Attack, agents: list[int]) -> Signal:
     if attack.kind == "replay":
         return _Replay(attack.delay)
     given = (10 if attack.kind == "ramp" else 1) if attack.size is None else attack.size
-    size = np.concatenate([[], *(_shaped(scenario, a, given, "attacks.size") for a in agents)])
+    size = np.concatenate([[], *(_shaped(scenario, attack, a, given, "size") for a in agents)])
     if attack.kind == "bias":
         return lambda steps, honest, noise: size
     return lambda steps, honest, noise: np.outer(steps - max(attack.start, 1) + 1, size)
 
 
-def _shaped(scenario: Scenario, agent: int, values: object, field: str) -> Floats:
-    """`values` as one number for each of the agent's sensor rows."""
-    rows = scenario.plant.outputs.sizes[agent]
+def _shaped(scenario: Scenario, attack: Attack, agent: int, values: object, key: str) -> Floats:
+    """`values` as one number for each of the agent's sensor rows or inputs."""
+    count = int(_attacked(scenario, attack.target).sizes[agent])
     try:
         if values is not None:
-            return np.broadcast_to(np.asarray(values, dtype=float), (rows,))
+            return np.broadcast_to(np.asarray(values, dtype=float), (count,))
     except (TypeError, ValueError):
         pass
+    entries = counted(count, "input" if attack.target == "inputs" else "sensor row")
     raise InputError(
-        f"{scenario.plant.names[agent]!r} has {rows} sensor rows, and the attack gives {values!r}",
-        field=field,
-        remedy="Give one number, or one for each row",
+        f"{scenario.plant.names[agent]!r} has {entries}, and the attack gives {values!r}",
+        field=f"attacks.{key}",
+        remedy="Give one number, or one for each",
     )
 
 
@@ -85,22 +152,21 @@ def _user_signal(
     scenario: Scenario, attack: Attack, function: AttackSignal, agents: list[int]
 ) -> Signal:
     """The user's function, called for each attacked agent in each active step."""
-    plant = scenario.plant
-    cuts = np.cumsum(plant.outputs.sizes[agents])[:-1]
+    names, cuts = scenario.plant.names, np.cumsum(_attacked(scenario, attack.target).sizes[agents])
 
     def signal(steps: Ints, honest: Floats, noise: Floats) -> Floats:
         added = np.zeros_like(honest)
         for row in np.flatnonzero(attack.is_active(steps)):
-            own = zip(agents, np.split(honest[row].copy(), cuts), strict=True)
-            given = ((agent, function(int(steps[row]), plant.names[agent], y)) for agent, y in own)
-            added[row] = np.hstack([_shaped(scenario, *each, "attacks.kind") for each in given])
+            own = zip(agents, np.split(honest[row].copy(), cuts[:-1]), strict=True)
+            given = ((agent, function(int(steps[row]), names[agent], y)) for agent, y in own)
+            added[row] = np.hstack([_shaped(scenario, attack, *each, "kind") for each in given])
         return added
 
     return signal
 
 
 class _Replay:
-    """Reports the honest measurement of `delay` steps ago, once there is one."""
+    """Gives the honest value of `delay` steps ago, once there is one."""
 
     def __init__(self, delay: int) -> None:
         self._delay = delay
@@ -111,65 +177,3 @@ class _Replay:
         self._recent = history[-self._delay :]
         now = np.arange(len(history) - len(honest), len(history))
         return history[np.where(now >= self._delay, now - self._delay, now)] - honest
-
-
-class StealthyOffset:
-    """Adds what the sensors read of an offset d(k) = λ d(k−1) + η(k) in the witness's mode.
-
-    The outputs are then those of an unattacked plant at x + d with process noise w + η, and
-    with any disturbance that the witness poses as. The attacker knows w, and takes the longest η
-    that keeps w + η within the bounds, until ‖d‖ reaches the attack's size. Without process noise
-    there is no such room, and the offset appears at once.
-    """
-
-    def __init__(self, scenario: Scenario, attack: Attack, witness: Witness) -> None:
-        plant = scenario.plant
-        if not isinstance(attack.size, float | int | None):
-            raise InputError(
-                "a stealthy attack has one size, the norm of its offset",
-                field="attacks.size",
-                remedy="Give one number",
-            )
-        # The offset is Re(c · motion), for a complex c that the mode multiplies in each step.
-        self._attack, self._factor, self._readings = attack, factor(witness), readings(witness)
-        self._first = complex(math.copysign(1, attack.size or 1))
-        balls = Balls.of(plant, scenario.noise)
-        moved = np.unique(balls.runs.owner[np.flatnonzero(motion(witness))])
-        self._entries, self._balls = (
-            balls.runs.entries(moved),
-            Partition.of(balls.runs.sizes[moved]),
-        )
-        self._motion = motion(witness)[self._entries]
-        self._bounds = balls.radius[balls.runs.offsets[moved]]
-        self._gradual = bool(len(moved) and self._bounds.all())
-        default = math.inf if self._gradual else 1.0
-        self._size = default if attack.size is None else abs(attack.size)
-        self._amplitude = 0j
-
-    def __call__(self, steps: Ints, honest: Floats, noise: Floats) -> Floats:
-        amplitudes = np.zeros(len(steps), dtype=complex)
-        for row in np.flatnonzero(self._attack.is_active(steps)):
-            self._amplitude *= self._factor
-            length = float(np.linalg.norm((self._amplitude * self._motion).real))
-            length = length if len(self._motion) else abs(self._amplitude)
-            heading = self._amplitude / length if length else self._first
-            if self._gradual:
-                longest = self._longest_step(
-                    (heading * self._motion).real, noise[row, self._entries]
-                )
-            else:
-                longest = math.inf if steps[row] == max(self._attack.start, 1) else 0
-            self._amplitude += heading * min(longest, max(self._size - length, 0))
-            amplitudes[row] = self._amplitude
-        return np.asarray(np.outer(amplitudes, self._readings).real)
-
-    def _longest_step(self, direction: Floats, w: Floats) -> float:
-        """The largest t with ‖w + t · direction‖ ≤ δ at every agent."""
-        a, b, used = self._balls.sums(np.array([direction**2, direction * w, w**2]))
-        reach = np.sqrt(b**2 + a * np.maximum(self._bounds**2 - used, 0)) - b
-        return float((reach[a > 0] / a[a > 0]).min())
-
-
-def find_witness(scenario: Scenario, agents: Sequence[str] | None) -> Witness | None:
-    """An undetectable attack on these agents, or by default the smallest one."""
-    return security_index(scenario).attack if agents is None else witness_for(scenario, agents)

@@ -18,6 +18,7 @@ from .._control.stacked import Controllers
 from .._estimators.filter import Diagnosis, Filter, reported
 from .._model import Floats, Ints, Partition
 from .._results import Progress, silent
+from .nodes import run_nodes
 from .plant import RUNAWAY, PlantSimulator
 from .recorder import Recorder, Sink
 from .result import Simulation, Trajectory
@@ -33,11 +34,16 @@ def simulate_design(
     """Run a design. `sink` is handed every step; the result keeps only a sample of a long run."""
     simulator, steps = PlantSimulator(design), design.scenario.simulation.steps
     recorder, control = Recorder(design, simulator, sink), Controllers(design.controllers)
-    loop = _Loop(simulator, design.estimator.filter(), control, recorder.alarm_log)
     length = max(1, min(_SEGMENT_ENTRIES // sum(simulator.C.shape), 1024))
     batches = (np.arange(k, min(k + length, steps + 1)) for k in range(1, steps + 1, length))
+    if any(design.bytes_sent[agents].any() for _, agents in simulator.attackers.on_messages):
+        segments = run_nodes(design, simulator, recorder, batches)
+    else:
+        segments = _Loop(simulator, design.estimator.filter(), control, recorder.alarm_log).run(
+            batches
+        )
     with np.errstate(over="ignore", invalid="ignore"):
-        for segment in loop.run(batches):
+        for segment in segments:
             if not recorder.record(segment):
                 break
             progress("Simulating", segment.steps[-1] / steps)
@@ -56,7 +62,8 @@ class _Loop(NamedTuple):
         """One segment of the trajectory for each batch of steps."""
         parts = self.simulator.state, self.filters.state, self.control.start
         small = sum(map(len, parts)) <= _MOST_STACKED
-        if self.filters.linear and self.control.linear and small:
+        linear = self.filters.linear and self.control.linear
+        if linear and small and not self.simulator.attackers.on_inputs:
             return self._stacked(batches)
         return self._stepwise(batches, self.control.start)
 

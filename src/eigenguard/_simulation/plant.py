@@ -73,17 +73,18 @@ class PlantSimulator:
         self.steps, self.state, self._drawn = steps, state, drawn
 
     def advance(self, u: Floats) -> Floats:
-        """Move on under u(k−1) and return y(k), as the attackers leave it."""
+        """Move on under the command u(k−1) and return y(k), as the attackers leave both."""
         if not len(self._drawn):
             self._drawn = self.draw(1 + _BUFFERED // self._drawn.shape[1])
         (p, n), drawn, self._drawn = self.C.shape, self._drawn[:1], self._drawn[1:]
+        told, u = u, self.attackers.applied(self.steps, u)
         self.steps += 1
         before, self.state = self.state, self.A @ self.state + self.B @ u + drawn[0, :n]
         if self._vehicles:
             self._vehicles.without_reversing(before, u, self.state)
         with np.errstate(over="ignore", invalid="ignore"):
-            honest = self.C @ self.state + drawn[:, n : n + p]
-            return np.asarray(self.measured(np.array([self.steps]), honest, u[None], drawn)[0])
+            honest = self.C @ self.state + drawn[:, n : n + p] + self.feedthrough(u - told)
+            return np.asarray(self.measured(np.array([self.steps]), honest, told[None], drawn)[0])
 
 
 def noise_for(design: Design) -> _Uniform | _Gaussian | _Worst:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,7 +21,7 @@ from .disturbances import (
     final_disturbance,
 )
 from .plant import RUNAWAY, PlantSimulator, noise_notes
-from .result import Simulation, TailError, Traffic, Trajectory
+from .result import Simulation, TailError, Traffic, Trajectory, lapse_sentences
 from .series import Sampler
 
 Sink = Callable[[Trajectory | DisturbanceSeries], None]
@@ -39,6 +40,8 @@ class Recorder:
         scenario = design.scenario
         plant = scenario.plant
         self.alarm_log = AlarmLog(design)
+        self.faults, self.lapses = Counter[str](), Counter[int]()
+        """The faulty messages by kind, and by agent the steps in which it was not certified."""
         self._sampler = Sampler[Trajectory]()
         self._steps = scenario.simulation.steps
         self._tail = max(self._steps // 3, 1)
@@ -143,6 +146,7 @@ class Recorder:
     def result(self) -> Simulation:
         design, last, attackers = self._design, self._sampler.last, self._simulator.attackers
         plant, sent = design.scenario.plant, design.bytes_sent
+        load = design.estimator.rounds_per_step, int(sent.max()), float(sent.mean())
         return Simulation(
             estimator=design.kind,
             reason=design.reason,
@@ -157,13 +161,14 @@ class Recorder:
             estimation_error=self._tail_error(0),
             control_error=self._tail_error(1),
             detection=self.alarm_log.result(),
-            traffic=Traffic(design.estimator.rounds_per_step, int(sent.max()), float(sent.mean())),
+            traffic=Traffic(*load, self.faults["forged"], self.faults["withheld"]),
             smallest_gap=self._convoy.gap if self._convoy else None,
             safety=self._convoy.interventions if self._convoy else None,
             trajectories=self._sampler.sample(),
             notes=(
                 *design.notes,
                 *attackers.notes,
+                *lapse_sentences({plant.names[a]: n for a, n in sorted(self.lapses.items())}),
                 *noise_notes(design.scenario),
                 *[_BEYOND] * (self._largest > design.estimator.signal_limit),
                 *disturbance_notes(plant),

@@ -24,6 +24,7 @@ class Trajectory(Series):
     estimates: Floats
     references: Floats
     inputs: Floats
+    """As commanded. An attack on them shows only in the states."""
     outputs: Floats
     """y(k) as the attackers left it, with any feedthrough of u(k)."""
     residuals: Floats
@@ -50,6 +51,15 @@ class Traffic:
     rounds_per_step: int
     max_bytes_per_agent_step: int
     mean_bytes_per_agent_step: float
+    forged: int = 0
+    """Under takeover: how often data came with a false signature; `withheld`, not at all."""
+    withheld: int = 0
+
+
+def lapse_sentences(steps: Mapping[str, int]) -> Iterator[str]:
+    """From the number of steps in which each agent was not certified."""
+    if lapsed := [f"{name} in {counted(n, 'step')}" for name, n in steps.items() if n]:
+        yield f"Data were missing, so the certificate did not hold for {listing(lapsed)}."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +75,7 @@ class Simulation(Result):
     secure : tuple of str
         The agents that the design takes as secure.
     attacked : tuple of str
-        The agents on which false data were really injected.
+        The agents that were really attacked.
     steps : int
         The last step that was recorded.
     seed : int
@@ -91,6 +101,7 @@ class Simulation(Result):
         Short for ``detection.alarms``. A row is a step.
     traffic : Traffic
         The rounds of messages in a step, and the bytes of payload that an agent sends in it.
+        Under takeover, also how many were `forged` and `withheld`.
     smallest_gap : Gap or None
         For a convoy: the smallest `gap`, and the `step` of the first `collision` if there is one.
     trajectories : Trajectory
@@ -179,4 +190,6 @@ class Simulation(Result):
             f"{counted(self.traffic.rounds_per_step, 'round')} of messages and at most "
             f"{counted(self.traffic.max_bytes_per_agent_step, 'byte')} from an agent."
         )
+        if self.traffic.forged or self.traffic.withheld:
+            yield f"Messages forged: {self.traffic.forged:,}. Withheld: {self.traffic.withheld:,}."
         yield from self.notes

@@ -43,12 +43,15 @@ def _off_secure_agents(attacks: list[Attack], scenario: Scenario) -> list[Attack
     rows = plant.outputs.sizes
     aimed = [attack for attack in attacks if attack.kind != "stealthy"]
     targets = set(plant.numbers({name for attack in aimed for name in attack.agents}).tolist())
+    on_inputs = {name for a in aimed if a.target == "inputs" for name in a.agents}
     row_by_row = {name for a in aimed if isinstance(a.size, tuple) for name in a.agents}
     free = set(np.flatnonzero(rows).tolist()) - secure - targets
     moved = {}
     for target in sorted(targets & secure):
         name = plant.names[target]
         fitting = [agent for agent in free if name not in row_by_row or rows[agent] == rows[target]]
+        if name in on_inputs:
+            fitting = [a for a in fitting if plant.inputs.sizes[a] == plant.inputs.sizes[target]]
         if fitting:
             _, nearest = min((abs(agent - target), agent) for agent in fitting)
             free.remove(nearest)

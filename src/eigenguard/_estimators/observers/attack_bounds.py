@@ -71,11 +71,17 @@ class Neighbourhood:
         return max(1, min(MOST_HYPOTHESES, _MOST_MATRIX_ENTRIES // max(self.states, 1) ** 2))
 
     def readout(
-        self, designer: ObserverDesigner, agent: int, excluded: Sequence[int]
+        self, designer: ObserverDesigner, agent: int, excluded: Sequence[int], honest: bool = False
     ) -> StateReadout | None:
-        """What the rows reveal without the `excluded` agents; None if too little."""
+        """What the rows reveal without the `excluded` agents; None if too little.
+
+        If the agent is `honest`, its own input is known even where its sensors are left out.
+        """
         rows = designer.graph.without(self.rows, set(excluded))
-        return designer.stable_readout(agent, rows, observable=self.closed)
+        untold = designer.problem.doubted.intersection(excluded) - ({agent} if honest else set())
+        return designer.stable_readout(
+            agent, rows, observable=self.closed, untold=untold.__contains__
+        )
 
 
 _ByPart = dict[ReadoutPart, Floats]
@@ -102,6 +108,18 @@ class ResilientEstimator(BankEstimator):
     @property
     def steps_to_return(self) -> int:
         return max(steps_to_return(observer) for bank in self.banks for observer in bank.observers)
+
+    @property
+    def cut_off_by(self) -> float:
+        """Under takeover, a hypothesis does without as many silent agents as it corrects."""
+        if not self.problem.relays:
+            return super().cut_off_by
+        others = (set(nearby.suspects) - {a} for a, nearby in enumerate(self.neighbourhoods))
+        too_many = max(map(len, others)) > self.corrects
+        return min(super().cut_off_by, self.corrects + 1 if too_many else np.inf)
+
+    def input_attacks(self) -> dict[str, Floats]:
+        return {}
 
     def bounds(self, progress: Progress) -> EstimationBounds:
         response, plant = self.noise_response(), self.scenario.plant
@@ -211,8 +229,10 @@ def _cases(
     nearby, bank = estimator.neighbourhoods[agent], estimator.banks[agent]
     size = estimator.scenario.plant.states.sizes[agent]
     limits = dict(zip(bank.observers, bank.innovations, strict=True))
-    without = cache(partial(nearby.readout, estimator.designer, agent))
+    without = cache(partial(nearby.readout, estimator.designer, agent, honest=True))
     for excluded in nearby.subsets(most_excluded):
+        if agent in excluded and len(bank.own_inputs):
+            continue  # an agent that is not attacked never selects this
         envelopes = {p: limits[estimator.designer.observer_of(p)] for p in without(excluded) or ()}
         trusted = [suspect for suspect in nearby.suspects if suspect not in excluded]
         honest = [
@@ -266,6 +286,7 @@ def _error_system(
     drive[:, np.searchsorted(believed.rows, auxiliary.rows)] -= auxiliary.gain
     error = auxiliary.error
     G = np.hstack([error.G, drive * thresholds[whole]])
+    G[:, part.model.limited] *= 2  # from a false input at one limit to the true one at the other
     return whole, replace(error, G=G, groups=error.groups + (1,) * len(believed.rows))
 
 

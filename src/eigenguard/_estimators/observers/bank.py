@@ -24,11 +24,13 @@ from ..filter import (
     by_row,
 )
 from .hypotheses import Hypotheses
+from .input_checks import CruiseCheck
 from .observer import Observer
 from .readouts import BoundedReadout, BoundedTerm, Placed, StateTerm
 from .stack import ObserverStack, health_at
 
 _FEW_STEPS = 8
+_LAPSES: tuple[Health, ...] = ("degraded", "recovering")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,18 @@ class ObserverBank(AgentProgram):
     hypotheses: tuple[AttackHypothesis, ...]
     tuning: Tuning | None
     """Of the detector, to its own rows."""
+    own_inputs: Ints
+    """Its entries of the plant's input, if an attacker may add to them."""
+    outlasts_silence: bool
+    """It selects a hypothesis that has missed no data, if one stands, and is then certified."""
+    cruise_checks: tuple[CruiseCheck, ...] = ()
+
+    @property
+    def checking_inputs(self) -> list[int]:
+        """The observers on secure sensors that rest on its own input, and so test it."""
+        if self.uses_normal_sensors or not len(self.own_inputs):
+            return []
+        return [k for k, o in enumerate(self.observers) if np.isin(o.inputs, self.own_inputs).any()]
 
     def filter(self, detector: Detector) -> Filter:
         return BankFilter([self], detector)
@@ -80,9 +94,13 @@ class BankFilter(Filter):
         envelopes: dict[Observer, Floats] = {}
         for bank in {id(bank.observers): bank for bank in banks}.values():
             envelopes.update(zip(bank.observers, bank.innovations, strict=True))
-        self._stack = stack = ObserverStack(envelopes, trusting=self._trusting)
-        self.linear = self._trusting and not stack.recoveries
         self._position = {observer: position for position, observer in enumerate(envelopes)}
+        self._suspect = {self._place(b, k): b.agent for b in banks for k in b.checking_inputs}
+        """By observer: whose input is at fault if the secure sensors do not fit it."""
+        self._stack = stack = ObserverStack(envelopes, self._suspect, trusting=self._trusting)
+        self._cruising = {self._place(b, c.observer): c for b in banks for c in b.cruise_checks}
+        self._last_stop: dict[int, int] = {}
+        self.linear = self._trusting and not stack.recoveries
 
         own, counts = joined([bank.rows for bank in banks]), [len(bank.rows) for bank in banks]
         self.inputs, self._input_of = np.unique(stack.inputs, return_inverse=True)
@@ -220,10 +238,14 @@ class BankFilter(Filter):
     def step(self, u: Floats, y: Floats) -> FilterOutput:
         stack = self._stack
         with np.errstate(over="ignore", invalid="ignore"):  # refuted observers may run away
+            narrower = self._cruise_limits()
             inconsistent = stack.step(u[self._input_of], y[self._output_of])
+            misfits = inconsistent.union(stack.beyond(narrower))
+            pushed = {self._suspect[k] for k in misfits if k in self._suspect}
+            unsettled = stack.unsettled() if self._banks[0].outlasts_silence else {}
             if inconsistent and self._trusting:
-                self._contradict(inconsistent)
-            elif self._hypotheses.update(inconsistent):
+                self._contradict(inconsistent - self._suspect.keys())
+            elif self._hypotheses.update(inconsistent, set(unsettled)):
                 self._invalid = stack.retired
                 self._compile_readouts()
                 stack.rely_on(self._estimating)
@@ -231,14 +253,29 @@ class BankFilter(Filter):
             residuals = y[self._own] - self.predictions(stack.state)
         residuals[np.isnan(self._noise)] = np.nan
         diagnosis = self._diagnosis(self.test(residuals[None], thresholds[None])[0])
+        health = stack.health
+        if self._banks[0].outlasts_silence:
+            relied = zip(self._banks, self._hypotheses.selected, strict=True)
+            each = {unsettled.get(self._place(b, k)) for b, h in relied for k in h.observers}
+            health = next((lapse for lapse in _LAPSES if lapse in each), "certified")
         return FilterOutput(
             self.estimates(stack.state),
             residuals,
             thresholds,
-            diagnosis,
-            stack.health,
+            diagnosis.accusing(pushed),
+            health,
             self._is_bounded,
         )
+
+    def _cruise_limits(self) -> dict[int, Floats]:
+        """On the next innovations, for the observers whose vehicles are surely moving."""
+        stack, limits = self._stack, {}
+        for position, check in self._cruising.items():
+            if stack.is_steady(position) and check.is_moving(stack.steps, stack.estimate(position)):
+                limits[position] = check.limit(stack.steps, self._last_stop.get(position))
+            else:
+                self._last_stop[position] = stack.steps + 1
+        return limits
 
     @property
     def _is_bounded(self) -> bool:
@@ -251,8 +288,7 @@ class BankFilter(Filter):
         diagnosis = self._hypotheses.diagnosis
         if not len(caught := self._blank_rows[alarms[self._blank_rows]]):
             return diagnosis
-        accused = {*diagnosis.accused, *self._sensor_of_row[caught].tolist()}
-        return Diagnosis(tuple(sorted(accused)), alarm=True, overrun=diagnosis.overrun)
+        return diagnosis.accusing(self._sensor_of_row[caught].tolist())
 
     def steps(self, u: Floats, y: Floats) -> Iterator[FilterOutput]:
         """While the data fit and no observer changes its kind of gain, many are taken at once."""
@@ -262,6 +298,7 @@ class BankFilter(Filter):
         while done < len(u):
             count = int(np.append((complete if stack.is_settled else known)[done:], False).argmin())
             count = int(min(count, self._hypotheses.next_change - stack.steps - 1))
+            count *= not self._cruising
             if count > _FEW_STEPS and done >= singly and not self._invalid - stack.retired:
                 first, rows = done, slice(done, done + count)
                 for output in self._together(u[rows], y[rows]):

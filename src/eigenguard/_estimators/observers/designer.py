@@ -28,6 +28,7 @@ from ..interface import EstimationProblem, EstimatorMethod
 from ..schemas import OBSERVER_BANK
 from ..subsystem import Rows, SensorGraph, Subsystem, initial_errors
 from .bank import AttackHypothesis, ObserverBank
+from .input_checks import CruiseCheck
 from .observer import EstimablePart, Observer, kalman_observer
 from .readouts import BoundedTerm, StateTerm
 
@@ -49,6 +50,7 @@ class ObserverMethod(EstimatorMethod):
 
     stored = OBSERVER_BANK
     encloses = True
+    doubts_agents = True
 
     def observer_gain(self, system: ObservedSystem) -> Floats | None:
         """L such that (I − L C) A is stable; None for the Kalman gain."""
@@ -78,6 +80,9 @@ class ReadoutPart:
 
 StateReadout = tuple[ReadoutPart, ...]
 """All that an agent needs, from one part for each connected group of rows."""
+Untold = Callable[[int], bool]
+"""Whether an observer must do without an agent's inputs."""
+
 _Held = tuple[tuple[Observer, ...], tuple[Floats, ...]]
 
 
@@ -99,7 +104,9 @@ class ObserverDesigner:
         self._any_unbounded = problem.has_unbounded_noise.any()
         self._initial_errors = initial_errors(scenario)
         self._tolerance = checked_tolerance(scenario.tolerance)
-        self._models: dict[Rows, tuple[Subsystem, EstimablePart | None, bool]] = {}
+        self._models: dict[
+            tuple[Rows, tuple[int, ...]], tuple[Subsystem, EstimablePart | None, bool]
+        ] = {}
         self._observers: dict[EstimablePart, Observer | None] = {}
         self._not_kalman: set[Observer] = set()
         self._unserved: tuple[Subsystem, EstimablePart] | None = None
@@ -115,6 +122,15 @@ class ObserverDesigner:
         """The agent's rows that are checked, which is none if it is secure."""
         return self.graph.rows_of([agent]) if agent in self._checked else ()
 
+    def leave_unchecked(self, agent: int, unchecked: bool) -> None:
+        """Spare a normal agent the estimates that only the check of its own sensors needs."""
+        if agent not in self.problem.secure:
+            (self._checked.discard if unchecked else self._checked.add)(agent)
+
+    def untold_to(self, agent: int) -> Untold:
+        """An agent knows its own input, and takes no other doubted agent's word."""
+        return lambda other: other != agent and other in self.problem.doubted
+
     def wanted(self, agent: int) -> set[int]:
         """The agents whose states this one needs: to control, and to predict its checked rows."""
         modelled = (~other for other in self._controlled_from(agent))
@@ -123,12 +139,14 @@ class ObserverDesigner:
     def _controlled_from(self, agent: int) -> set[int]:
         return {a for a in (agent, *self._reads.get(agent, ())) if self.plant.states.sizes[a]}
 
-    def readout(self, agent: int, rows: Rows, *, observable: bool) -> StateReadout | None:
+    def readout(
+        self, agent: int, rows: Rows, *, observable: bool, untold: Untold | None = None
+    ) -> StateReadout | None:
         """How `rows` reveal what the agent needs, or None if they do not.
 
         `observable` says that the security analysis has shown them to reveal all that they read.
         """
-        wanted, parts = self.wanted(agent), []
+        wanted, parts, untold = self.wanted(agent), [], untold or self.untold_to(agent)
         if self.scenario.lasting:
             rows = self.graph.completed(rows, wanted)
         if not wanted <= self.graph.states_read(rows):
@@ -136,20 +154,27 @@ class ObserverDesigner:
         for component in self.graph.components(rows):
             if wanted.isdisjoint(self.graph.states_read(component)):
                 continue
-            model, part = self.model(component, observable=observable)
-            if part is None or (share := self.share(agent, model, part)) is None:
+            model, part = self.model(component, untold, observable=observable)
+            if part is None or (share := self.share(agent, model, part, untold(agent))) is None:
                 return None
             parts.append(share)
         return tuple(parts)
 
-    def share(self, agent: int, model: Subsystem, part: EstimablePart) -> ReadoutPart | None:
-        """All that the agent needs of one subsystem, or None if this part does not hold it."""
+    def share(
+        self, agent: int, model: Subsystem, part: EstimablePart, roughly: bool = False
+    ) -> ReadoutPart | None:
+        """All that the agent needs of one subsystem, or None if this part does not hold it.
+
+        `roughly` leaves out what is missing. That is for an agent whose own input is attacked.
+        """
         owner, identity = self.plant.states.owner[model.states], np.eye(len(model.states))
         others = sorted(self._controlled_from(agent).intersection(model.agents))
         needed = [identity[owner == other] for other in others]
         needed.append(self.graph.dense(self.own_rows(agent), model.states))
         needed = list(map(model.padded, needed))
         matrices = [m for rows in needed if (m := part.seen.express(rows)) is not None]
+        if roughly and len(matrices) < len(needed):
+            matrices = [rows @ part.seen.lift for rows in needed]
         if len(matrices) == len(needed):
             return ReadoutPart(
                 model, part, agent, dict(zip(others, matrices, strict=False)), matrices[-1]
@@ -162,9 +187,13 @@ class ObserverDesigner:
             self._late[agent] = model.states[used & missed]
         return None
 
-    def model(self, component: Rows, *, observable: bool) -> tuple[Subsystem, EstimablePart | None]:
+    def model(
+        self, component: Rows, untold: Untold, *, observable: bool
+    ) -> tuple[Subsystem, EstimablePart | None]:
         """The subsystem that these rows read, and the part that they see unless it is in doubt."""
-        if (known := self._models.get(component)) and (known[2] or not observable):
+        agents = self.graph.states_read(component)
+        key = component, (unsaid := self.untold_among(agents, untold))
+        if (known := self._models.get(key)) and (known[2] or not observable):
             return known[:2]
         size = self.size(component)
         if size > MOST_STATES:
@@ -174,12 +203,18 @@ class ObserverDesigner:
                 field="estimator.kind",
                 remedy="Use `local` with a small radius, and spread the secure sensors out",
             )
-        model = Subsystem.of(self.problem, self.graph.states_read(component), component)
+        model = Subsystem.of(self.problem, agents, component, unsaid)
         whole = observable or self.graph.is_closed(component)
+        whole &= self.problem.doubted.issuperset(unsaid)  # as the security analysis assumed
         part = self.estimable(model, whole=whole)
         whole |= part is not None and len(part.seen.project) == len(model.A)
-        self._models[component] = model, part, whole
+        self._models[key] = model, part, whole
         return model, part
+
+    def untold_among(self, agents: Iterable[int], untold: Untold) -> tuple[int, ...]:
+        if self.scenario.threat == "sensors":
+            return ()
+        return tuple(sorted(a for a in agents if self.plant.inputs.sizes[a] and untold(a)))
 
     def estimable(self, model: Subsystem, *, whole: bool) -> EstimablePart | None:
         """What an observer can estimate. `whole` says that the rows determine the subsystem."""
@@ -241,9 +276,11 @@ class ObserverDesigner:
         self._not_kalman.add(observer)
         return observer
 
-    def stable_readout(self, agent: int, rows: Rows, *, observable: bool) -> StateReadout | None:
+    def stable_readout(
+        self, agent: int, rows: Rows, *, observable: bool, untold: Untold | None = None
+    ) -> StateReadout | None:
         """As `readout`, but only if every part has a working filter."""
-        readout = self.readout(agent, rows, observable=observable)
+        readout = self.readout(agent, rows, observable=observable, untold=untold)
         return readout if all(self.observer(p.model, p.estimable) for p in readout or ()) else None
 
     def observer_of(self, part: ReadoutPart) -> Observer:
@@ -255,12 +292,17 @@ class ObserverDesigner:
     def too_faint(self, agent: int) -> InputError:
         """Why no observer serves this agent."""
         if len(late := self._late.get(agent, ())):
+            cause, cure = "an arbitrary disturbance", "the disturbance a `bound`"
+            if self.problem.doubted:
+                cause, cure = (
+                    "an unknown input",
+                    "normal agents `limits` and disturbances a `bound`",
+                )
             return InputError(
-                f"an arbitrary disturbance moves {listing(map(self.plant.state_name, late))} "
+                f"{cause} moves {listing(map(self.plant.state_name, late))} "
                 "before any usable sensor shows it, so no observer can bound the present state",
                 field="secure",
-                remedy="Secure or add a sensor on the state that the disturbance drives, or give "
-                "the disturbance a `bound`",
+                remedy=f"Secure or add a sensor on the state that it drives, or give {cure}",
             )
         which, cure = "", "them"
         if self._unserved and self._unserved[0].C.size:
@@ -303,10 +345,20 @@ class ObserverDesigner:
             held = common if shared else with_envelopes(positions)
             rows = np.array(self.graph.rows_of([agent]), dtype=np.int64)
             sensors = rows, self.problem.row_noise[rows], agent in self._checked
-            banks.append(
-                ObserverBank(agent, *sensors, uses_normal_sensors, *held, hypotheses, None)
+            inputs = self.plant.inputs.entries({agent} & self.problem.doubted)
+            doubts = inputs, uses_normal_sensors and self.scenario.threat == "takeover"
+            bank = ObserverBank(
+                agent, *sensors, uses_normal_sensors, *held, hypotheses, None, *doubts
             )
+            banks.append(self._with_cruise_checks(bank, own[()]) if len(inputs) else bank)
         return tuple(self._tuned(banks) if self.problem.detector.is_tuned else banks)
+
+    def _with_cruise_checks(self, bank: ObserverBank, readout: StateReadout) -> ObserverBank:
+        parts, checks = {self.observer_of(part): part for part in readout}, []
+        for at in bank.checking_inputs:
+            part = parts[observer := bank.observers[at]]
+            checks.append(CruiseCheck.of(self.problem, at, observer, part.model, part.estimable))
+        return replace(bank, cruise_checks=tuple(filter(None, checks)))
 
     def _tuned(self, banks: Sequence[ObserverBank]) -> Iterator[ObserverBank]:
         """The banks, with the detector tuned to the residuals of each that is checked."""

@@ -9,6 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from ..._linalg.peak_gain import PeakGainProblem, worst_cases
+from ..._linalg.tolerance import TINY
 from ..._model import Floats, Ints
 from ..._model.arrays import columns_read, joined
 from ..bounds import ErrorModel
@@ -17,6 +18,7 @@ from ..interface import Estimator
 from ..routing import Routes
 from .bank import BankFilter, ObserverBank
 from .designer import ObserverDesigner
+from .input_checks import caught_share
 from .intermittent import bound_diverges
 from .observer import Observer
 
@@ -44,7 +46,15 @@ class BankEstimator(Estimator):
 
     @cached_property
     def routes(self) -> Routes:
-        return Routes.on_demand(self.scenario, [self.needs(bank.agent) for bank in self.banks])
+        needs = [self.needs(bank.agent) for bank in self.banks]
+        if not (relays := self.problem.relays):
+            return Routes.on_demand(self.scenario, needs)
+        taken = self.corrects if self.corrects < np.inf else 0
+        return Routes.past(relays, self.scenario, needs, max(self.scenario.routes, int(taken) + 1))
+
+    @property
+    def cut_off_by(self) -> float:
+        return self.routes.fewest if self.problem.relays else super().cut_off_by
 
     @cached_property
     def error_models(self) -> tuple[ErrorModel, ...]:
@@ -98,6 +108,21 @@ class BankEstimator(Estimator):
     def lasting_attacks(self) -> dict[str, Floats]:
         names = self.scenario.plant.names
         return {names[bank.agent]: bank.tuning.lasting_attack for bank in self.banks if bank.tuning}
+
+    def input_attacks(self) -> dict[str, Floats]:
+        plant, smallest = self.scenario.plant, {}
+        for bank in (bank for bank in self.banks if len(bank.own_inputs)):
+            thresholds = {k: bank.innovations[k][-1] for k in bank.checking_inputs}
+            thresholds |= {check.observer: check.envelope[-1] for check in bank.cruise_checks}
+            shares = np.zeros(len(bank.own_inputs))
+            for k, threshold in thresholds.items():
+                shares = np.maximum(
+                    shares, caught_share(bank.observers[k], bank.own_inputs, threshold)
+                )
+            sizes, (least, most) = 1 / (shares + TINY), plant.input_limits[bank.own_inputs].T
+            possible = (shares > 0) & (sizes < most - least)
+            smallest[plant.names[bank.agent]] = np.where(possible, sizes, np.inf)
+        return smallest
 
     @cached_property
     def runaway_thresholds(self) -> tuple[int, ...]:

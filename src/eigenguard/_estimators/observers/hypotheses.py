@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ..filter import NO_ALARM, Diagnosis
@@ -45,11 +46,16 @@ class Hypotheses:
         self._since: dict[int, int] = {}
         """The step from which an observer that was once refuted has fitted."""
         self.next_change = math.inf
+        self._unsettled: set[int] = set()
 
-    def update(self, inconsistent: set[int]) -> bool:
-        """Take in a step's failures. True if the selection or those refuted have changed."""
+    def update(self, inconsistent: set[int], unsettled: set[int]) -> bool:
+        """Take in a step's failures, and the observers to do without if a hypothesis can.
+
+        True if the selection or those refuted have changed.
+        """
         stack, step = self._stack, self._stack.steps
-        if not (inconsistent or step >= self.next_change):
+        moved, self._unsettled = unsettled != self._unsettled, unsettled
+        if not (inconsistent or moved or step >= self.next_change):
             return False
         before = set(self.refuted)
         for position in inconsistent:
@@ -66,7 +72,7 @@ class Hypotheses:
                 del self._due[position], self._wait[position]
         self.refuted, self.next_change = set(self._due), min(self._due.values(), default=math.inf)
         selected = list(self.selected)
-        if self.refuted != before or self.diagnosis.overrun:
+        if self.refuted != before or moved or self.diagnosis.overrun:
             self._select()
         return self.refuted != before or selected != self.selected
 
@@ -75,7 +81,8 @@ class Hypotheses:
         accused, overrun = set[int](), False
         for number, bank in enumerate(self._banks):
             positions = [self._position[observer] for observer in bank.observers]
-            if self.refuted.isdisjoint(positions):
+            drawback = partial(self._drawback, bank, positions)
+            if self.refuted.isdisjoint(positions) and not any(drawback(self.selected[number])):
                 self.standing[number] = bank.hypotheses
                 continue
             # A failed hypothesis proves an attacker outside its set, which refutes its subsets.
@@ -91,11 +98,18 @@ class Hypotheses:
                 standing = [
                     h for h in bank.hypotheses if not self._uses(h, positions, self._stack.retired)
                 ]
-            if standing and (overrun or self.selected[number] not in standing):
-                self.selected[number] = min(
-                    standing, key=lambda h: self._last_restart(h, positions)
-                )
+            least = min(map(drawback, standing), default=None)
+            best = [h for h in standing if drawback(h) == least]
+            if best and (overrun or self.selected[number] not in best):
+                self.selected[number] = min(best, key=lambda h: self._last_restart(h, positions))
         self.diagnosis = Diagnosis(tuple(sorted(accused)), bool(self.refuted), overrun)
+
+    def _drawback(
+        self, bank: ObserverBank, positions: list[int], hypothesis: AttackHypothesis
+    ) -> tuple[bool, bool]:
+        """No bound covers a hypothesis that doubts the agent's own input, or one with gaps."""
+        doubts_itself = len(bank.own_inputs) > 0 and bank.agent in hypothesis.excluded
+        return doubts_itself, self._uses(hypothesis, positions, self._unsettled)
 
     @staticmethod
     def _uses(hypothesis: AttackHypothesis, positions: list[int], some: set[int]) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -33,14 +33,21 @@ class ObserverStack:
     with an uncertain model never comes back, since its bound depends on the run.
     """
 
-    def __init__(self, innovation_envelopes: Mapping[Observer, Floats], *, trusting: bool) -> None:
-        self._trusting = trusting
+    def __init__(
+        self,
+        innovation_envelopes: Mapping[Observer, Floats],
+        input_checks: Collection[int] = (),
+        *,
+        trusting: bool,
+    ) -> None:
+        self._trusting, self._input_checks = trusting, set(input_checks)
         self.observers = observers = list(innovation_envelopes)
         self.inputs = joined([o.inputs for o in observers])
         self.rows = joined([o.rows for o in observers])
         self._state_runs = Partition.of([len(o.A) for o in observers])
         self._input_runs = Partition.of([len(o.inputs) for o in observers])
         self._row_runs = Partition.of([len(o.rows) for o in observers])
+        self._unclipped = np.where(np.isin(self._row_runs.owner, list(input_checks)), np.inf, 0)
         self._A = self.dense_if_small(block_diagonal([o.A for o in observers]))
         self._B = self.dense_if_small(block_diagonal([o.B for o in observers]))
         self._C = self.dense_if_small(block_diagonal([o.C for o in observers]))
@@ -199,6 +206,7 @@ class ObserverStack:
         """Take a step, and return the observers whose data were outside their bounds.
 
         If the stack is `trusting`, either the data or their estimate is wrong: they discard both.
+        But one of the `input_checks` blames its input, and goes on following the sensors.
         """
         unknown, self._present = np.isnan(u), ~np.isnan(y)
         incomplete = self._take_over(unknown)
@@ -206,10 +214,12 @@ class ObserverStack:
         prior = times(self._A, self.state) + times(self._B, self._last_input)
         innovation = np.where(self._present, y - times(self._C, prior), 0)
         tested, limit = self._tested(innovation, self.steps, self.state)
+        self._last_test = tested, self.steps, self.state
         if outside(tested, limit).any():  # what fits the steady threshold needs no closer look
             self._allow_for_faults(limit)
         # The clip only acts on an inconsistent observer, and keeps huge values out of it.
-        state = self._corrected(prior, innovation - tested + np.clip(tested, -limit, limit))
+        most = limit + self._unclipped
+        state = self._corrected(prior, innovation - tested + np.clip(tested, -most, most))
         beyond = set(self._row_runs.owner[outside(tested, limit)].tolist())
         inconsistent = beyond - self.recoveries.keys() - self.retired
         for position, recovery in self.recoveries.items():
@@ -219,13 +229,35 @@ class ObserverStack:
             )
             if not fits:
                 inconsistent.add(position)
-        for position in inconsistent if self._trusting else ():
+        following = self._input_checks - self.recoveries.keys() if inconsistent else set()
+        for position in inconsistent - following if self._trusting else ():
             state[self._state_runs[position]] = self.state[self._state_runs[position]]
             self.forget(position)
         self.state, self.steps = state, self.steps + 1
         self._settle()
         self.health = "degraded" if incomplete else self.health
         return inconsistent
+
+    def beyond(self, limits: Mapping[int, Floats]) -> Iterator[int]:
+        """Those of some observers whose last innovations, on steady terms, passed these limits."""
+        if limits:
+            tested, step, state = self._last_test
+            rounding = self._tested(tested, step, state)[1] - level_at(self._envelope, step)
+            for position, limit in limits.items():
+                rows = self._row_runs[position]
+                if (
+                    self.is_steady(position)
+                    and (np.abs(tested[rows]) > limit + rounding[rows].clip(0)).any()
+                ):
+                    yield position
+
+    def is_steady(self, position: int) -> bool:
+        """It has its fixed gain, and nothing is left of any missing data."""
+        changing = position in self.recoveries or position in self.transients
+        return not (changing or (self.varying and position in self.members))
+
+    def estimate(self, position: int) -> Floats:
+        return self.state[self._state_runs[position]]
 
     def _allow_for_faults(self, limit: Floats) -> None:
         """Widen the thresholds on the next innovations by what missing data have left."""
@@ -348,6 +380,18 @@ class ObserverStack:
         self._regroup()
         self.transients = {k: t for k, t in self.transients.items() if t.gone_from > self.steps}
         self.health = health_at(self.steps, self.certified_from())
+
+    def unsettled(self) -> dict[int, Health]:
+        """The observers whose steady bounds do not hold, because data are or were missing."""
+        fading = (k for k, t in self.transients.items() if t.negligible_from > self.steps)
+        changing = (k for k, recovery in self.recoveries.items() if not recovery.recovered)
+        found: dict[int, Health] = dict.fromkeys(
+            [*fading, *changing, *self.members.tolist()], "recovering"
+        )
+        if self.health == "degraded":
+            lacking = self._row_runs.owner[self._last_gap == self.steps]
+            found |= dict.fromkeys(lacking.tolist(), "degraded")
+        return found
 
     def certified_from(self) -> float:
         """The step from which no past fault counts, if the observers keep their kinds of gain."""

@@ -7,6 +7,7 @@ The bound is then set where it adds one hundredth of a standard deviation to an 
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -91,15 +92,29 @@ def _on_window(
     designer: ObserverDesigner, core: Ints, window: Ints, least_limit: float
 ) -> dict[int, StateReadout] | None:
     """The readouts of the agents in the core; None if this window is too small for them."""
-    graph, inside = designer.graph, set(window.tolist())
     if not designer.plant.states.sizes[window].any():
         return dict.fromkeys(core.tolist(), ())
+    alike, readouts = defaultdict(list), dict[int, StateReadout]()
+    for agent in core.tolist():
+        alike[designer.untold_among(window.tolist(), designer.untold_to(agent))].append(agent)
+    graph, inside = designer.graph, set(window.tolist())
     rows = tuple(sorted(row for row in graph.readers(inside) if graph.read_by[row] <= inside))
-    model = Subsystem.of(designer.problem, inside, rows)
+    for untold, agents in alike.items():
+        model = Subsystem.of(designer.problem, inside, rows, untold)
+        if (found := _sharing(designer, agents, model, least_limit)) is None:
+            return None
+        readouts |= found
+    return readouts
+
+
+def _sharing(
+    designer: ObserverDesigner, core: list[int], model: Subsystem, least_limit: float
+) -> dict[int, StateReadout] | None:
+    """Likewise, for agents that are told the same inputs and so can share one observer."""
     part = designer.estimable(model, whole=True)
     if part is None or (observer := designer.kalman(model, part)) is None:
         return None
-    shares = [share for a in core.tolist() if (share := designer.share(a, model, part))]
+    shares = [share for a in core if (share := designer.share(a, model, part))]
     if len(shares) < len(core):
         return None
     push = part.seen.project @ model.outside

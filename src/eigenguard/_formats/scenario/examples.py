@@ -14,6 +14,7 @@ EXAMPLES = {
     "grid": "grid.m",
     "factory": "factory.yaml",
     "areas": "areas.yaml",
+    "tanks": "tanks.yaml",
 }
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._model import (
+    Attack,
     Convoy,
     Floats,
     Network,
@@ -63,13 +64,14 @@ def to_dict(scenario: Scenario) -> dict[str, Any]:
         "already_secure": list(scenario.already_secure) or None,
         "unsecurable": list(scenario.unsecurable) or None,
         "threat": None if scenario.threat == "sensors" else scenario.threat,
+        "routes": None if scenario.routes == Scenario.routes else int(scenario.routes),
         "lasting": bool(scenario.lasting) or None,
         "tolerance": plain(scenario.tolerance),
         "entries": scenario.entries,
         "estimator": estimator_keys(scenario.estimator) or None,
         "controller": scenario.controller,
         "detector": scenario.detector,
-        "attacks": [_settings(attack) for attack in scenario.attacks] or None,
+        "attacks": [_attack(attack) for attack in scenario.attacks] or None,
         "simulation": _settings(scenario.simulation),
         "convoy": scenario.convoy and _convoy(scenario.convoy),
         "warnings": list(scenario.warnings) or None,
@@ -119,6 +121,11 @@ def _stated(mapping: dict[str, Any]) -> dict[str, Any]:
 
 def _settings(settings: Any) -> dict[str, Any]:
     return _stated({key: plain(value) for key, value in vars(settings).items()})
+
+
+def _attack(attack: Attack) -> dict[str, Any]:
+    """Without the default target, which a stored sweep's fingerprint does not have."""
+    return {k: v for k, v in _settings(attack).items() if (k, v) != ("target", "sensors")}
 
 
 def _convoy(convoy: Convoy) -> dict[str, Any]:

@@ -30,7 +30,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from ..._errors import InputError, suggest
-from ..._model import AttackKind, Entries, Threat
+from ..._model import AttackKind, AttackTarget, Entries, Threat
 from ..._model.settings import NoiseKind
 from ..._systems import MAX_AGENTS, Meters, Radar
 from .. import limits
@@ -395,14 +395,15 @@ class GridSection(Section):
 
 
 class AttackSection(Section):
-    """False data on some agents' sensors."""
+    """An attack on some agents' sensors, inputs or messages."""
 
     agents: Names = Field([], description="A stealthy attack without them takes the fewest.")
     kind: Annotated[AttackKind, AttackKindOrSignal]
     start: Whole = Field(1, description="The first attacked step.")
     stop: Whole | None = optional("The last attacked step.")
-    size: Matrix = optional("The bias, the rise per step or the stealthy offset.")
-    delay: Whole = Field(50, description="How many steps old a replayed measurement is.")
+    size: Matrix = optional("The bias or lie, the rise per step or the stealthy offset.")
+    delay: Whole = Field(50, description="How many steps old a replayed value is.")
+    target: AttackTarget = Field("sensors", description="What is falsified.")
 
 
 class SimulationSection(Section):
@@ -447,6 +448,7 @@ class Document(Dynamics):
     already_secure: Names = Field([], description="Secure in every analysis and plan.")
     unsecurable: Names = Field([], description="Never chosen by a plan.")
     threat: Threat | None = optional("What an attacker gains by taking a normal agent.")
+    routes: Whole | None = optional("Under takeover, past normal relays; default 2.")
     lasting: bool = Field(False, description="Count only attacks that do not die out.")
     tolerance: Fraction | None = optional("The relative accuracy of the entries of A and C.")
     entries: Entries | None = optional("Whether their digits are exact or rounded.")

@@ -17,6 +17,7 @@ from ..._model import (
     SimulationSettings,
     estimator_settings,
 )
+from ..._results import counted
 from ..._systems.driving import leader_of
 from ..matrices.values import Matrices
 from .conditions import state_number
@@ -42,6 +43,7 @@ def with_top_level_keys(
         already_secure=tuple(document.already_secure),
         unsecurable=tuple(document.unsecurable),
         threat=document.threat or base.threat,
+        routes=base.routes if document.routes is None else document.routes,
         lasting=document.lasting,
         tolerance=document.tolerance,
         entries=document.entries or base.entries,
@@ -109,24 +111,36 @@ def _attack(plant: Plant, section: AttackSection, field: str, matrices: Matrices
     if section.size is not None:
         sizes = matrices.vector(section.size, f"{field}.size").tolist()
         size = sizes[0] if len(sizes) == 1 else tuple(sizes)
-    for agent in agents.tolist():
-        name, count = plant.names[agent], int(plant.outputs.sizes[agent])
-        if not count:
-            problem = f"{name!r} has no sensors to attack"
-            raise InputError(problem, field=f"{field}.agents", remedy="Remove it from the attack")
-        if isinstance(size, tuple) and len(size) != count:
-            raise InputError(
-                f"this has {len(size)} entries, but {name!r} has {count} sensor rows",
-                field=f"{field}.size",
-                remedy="Give one number, or one for each row",
-            )
     try:
-        return Attack(
-            section.agents, section.kind, section.start, section.stop, size, section.delay
+        attack = Attack(
+            section.agents,
+            section.kind,
+            section.start,
+            section.stop,
+            size,
+            section.delay,
+            section.target,
         )
     except InputError as error:
         error.field = (error.field or "").replace("attacks", field, 1)
         raise
+    on_inputs = attack.target == "inputs"
+    what, entry = ("inputs", "input") if on_inputs else ("sensors", "sensor row")
+    counts = (plant.inputs if on_inputs else plant.outputs).sizes
+    if attack.kind == "stealthy":
+        counts = plant.inputs.sizes + plant.outputs.sizes
+    for agent in () if attack.on_messages else agents.tolist():
+        name, count = plant.names[agent], int(counts[agent])
+        if not count:
+            problem = f"{name!r} has no {what} to attack"
+            raise InputError(problem, field=f"{field}.agents", remedy="Remove it from the attack")
+        if isinstance(size, tuple) and len(size) != count:
+            raise InputError(
+                f"this has {len(size)} entries, but {name!r} has {counted(count, entry)}",
+                field=f"{field}.size",
+                remedy="Give one number, or one for each row",
+            )
+    return attack
 
 
 def _convoy(

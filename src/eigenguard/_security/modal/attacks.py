@@ -86,7 +86,7 @@ class ModalAttacks(AttackModel):
         moved = np.flatnonzero(state)
         if not len(moved):  # every entry is within its sensitivity, and the verdict is fragile
             state = modal.vectors @ self._dense(direction)[0]
-        return Witness.of(self.plant, readers[free], complex(modes[free]), state, moved)
+        return Witness.of(self.plant, readers[free], complex(modes[free]), moved, state)
 
     def _in_states(self, direction: Row) -> Numbers:
         """A combination of columns as a state vector, with exact zeros where it counts as zero."""

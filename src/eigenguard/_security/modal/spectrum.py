@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dgebal
 
 from ..._linalg.blocks import PerturbedCopies, components, largest, members_by_size
 from ..._linalg.tolerance import PROBES, ROUNDING, TINY, Margin, Numbers, normwise
-from ..._model import Floats, Ints, Mask, Sparse
+from ..._model import Floats, Ints, Mask, Plant, Sparse
 
 MAX_BLOCK = 3000
 """The most states that may be coupled through A: their eigenvectors are dense."""
@@ -218,3 +218,12 @@ def _overlapping(points: Numbers, radius: Floats) -> Ints:
         closed = np.cumsum(np.where(opens, 1, -1)) == 0
         label[order[opens]] = np.cumsum(closed)[opens]
     return label
+
+
+def fits_eigenvectors(plant: Plant, most: int = MAX_BLOCK) -> bool:
+    """Whether they decide its attacks: no input is unknown, and not too many states are coupled."""
+    if plant.disturbances.arbitrary.any():
+        return False
+    if not plant.coupling.nnz and plant.states.sizes.max() <= most:
+        return True
+    return bool(np.bincount(components(plant.states.total, *plant.A.nonzero())).max() <= most)

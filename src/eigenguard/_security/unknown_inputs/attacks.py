@@ -11,15 +11,16 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 
 from ..._deadline import Deadline, OutOfTime
 from ..._linalg.tolerance import DEFAULT_TOLERANCE, ROUNDING, Margin
 from ..._model import Floats, Mask, Plant
-from ..interface import AttackModel
+from ..interface import AttackModel, Search
 from ..witness import Witness
 from .hidden import MOST_VARIABLES, HiddenMotions, MotionFinder, TooLarge
 from .part import Part
@@ -40,18 +41,17 @@ class UnknownInputAttacks(AttackModel):
     """The weakly unobservable motions, each set's found once."""
 
     finder: MotionFinder
-    _known: dict[bytes, HiddenMotions] = field(default_factory=dict)
+    _known: dict[bytes, HiddenMotions] = field(default_factory=dict, init=False)
 
     @classmethod
     def at(
         cls, plant: Plant, tolerance: float, rounding: Floats | None, *, lasting: bool, whole: bool
     ) -> UnknownInputAttacks:
-        margin = Margin(tolerance, rounded=rounding is not None)
-        return cls(plant, MotionFinder((Pencil.of(plant, tolerance, rounding),), lasting, margin))
+        return cls(plant, MotionFinder.of(plant, tolerance, rounding, 0, lasting=lasting))
 
-    def joined(self, others: Sequence[UnknownInputAttacks]) -> UnknownInputAttacks:
+    def joined(self, others: Sequence[Self]) -> Self:
         pencils = tuple(pencil for model in (self, *others) for pencil in model.finder.pencils)
-        return UnknownInputAttacks(self.plant, replace(self.finder, pencils=pencils))
+        return replace(self, finder=replace(self.finder, pencils=pencils))
 
     @property
     def most_dropped(self) -> float:
@@ -78,7 +78,7 @@ class UnknownInputAttacks(AttackModel):
         """Whether the sparse tests alone show that nothing is hidden."""
         return not self._left_by(trusted).open_groups
 
-    def search(self, trusted: Mask, margin: Margin | None = None) -> MotionSearch:
+    def search(self, trusted: Mask, margin: Margin | None = None) -> Search:
         return MotionSearch(self._left_by(trusted), len(self.plant), margin or self.margin())
 
     def rank_ratio(self, trusted: Mask) -> float:
@@ -99,7 +99,7 @@ class UnknownInputAttacks(AttackModel):
         inexact = margin.rounded or margin.tolerance > DEFAULT_TOLERANCE
         if not (self.finder.has_inputs and pencil.step and (sampled or inexact)):
             return math.inf
-        normal = np.flatnonzero(~trusted[:-1] & (self.plant.outputs.sizes > 0)).tolist()
+        normal = np.intersect1d(np.flatnonzero(~trusted), pencil.owner).tolist()
         # An attack on fewer agents than the index spares one of these sets.
         if index and math.comb(len(normal), index - 1) > _MOST_SETS:
             sets: Iterable[Mask] = [
@@ -107,7 +107,19 @@ class UnknownInputAttacks(AttackModel):
             ]
         else:
             sets = map(self.sparing, combinations(normal, index - 1)) if index else [trusted]
-        return math.inf if all(map(pencil.shows_at_once, sets)) else _DOUBTFUL
+        late = (each for each in sets if not pencil.shows_at_once(each))
+        return _DOUBTFUL if any(map(self._has_sampling_zeros, late)) else math.inf
+
+    def _has_sampling_zeros(self, trusted: Mask) -> bool:
+        """Whether these agents would miss anything if such effects were plain to see."""
+        try:
+            return bool(HiddenMotions(self._coarser, trusted).found)
+        except TooLarge:
+            return True
+
+    @cached_property
+    def _coarser(self) -> MotionFinder:
+        return MotionFinder((self.finder.pencils[0].coarser(),), False, self.finder.first_margin)
 
     def hidden_modes(self, trusted: Mask) -> list[complex]:
         return [
@@ -145,9 +157,14 @@ class UnknownInputAttacks(AttackModel):
         moved = np.flatnonzero(np.abs(motion[:n]) > _VISIBLE)
         motion *= pencil.unit
         disturbance = np.zeros(self.plant.disturbances.entries.total, dtype=complex)
-        disturbance[self.plant.disturbances.arbitrary] = motion[n:]
-        eigenvalue = self._eigenvalue(pencil, zero)
-        return Witness.of(self.plant, readers, eigenvalue, motion[:n], moved, disturbance)
+        disturbance[self.plant.disturbances.arbitrary] = motion[n : len(motion) - pencil.actuators]
+        inputs = np.zeros(self.plant.inputs.total, dtype=complex)
+        inputs[: pencil.actuators] = motion[len(motion) - pencil.actuators :]
+        inputs[~np.isin(self.plant.inputs.owner, list(readers))] = 0
+        eigenvalue, covert = self._eigenvalue(pencil, zero), part.motions.free_inputs > 0
+        covert &= bool(np.isin(list(readers), self.plant.inputs.owner[: pencil.actuators]).any())
+        whole = motion[:n], disturbance, inputs
+        return Witness.of(self.plant, readers, eigenvalue, moved, *whole, covert=covert)
 
     def _eigenvalue(self, pencil: Pencil, zero: complex) -> complex:
         """A zero of the pencil in the plant's own time base."""

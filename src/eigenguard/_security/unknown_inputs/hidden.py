@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations, count
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from ..._deadline import Deadline, OutOfTime
 from ..._errors import InputError
 from ..._linalg.tolerance import Margin
-from ..._model import Ints, Mask
+from ..._model import Floats, Ints, Mask, Plant
 from ..modal.spectrum import MAX_BLOCK
 from .part import Part
 from .pencil import Pencil
@@ -44,6 +44,33 @@ class MotionFinder:
     first_margin: Margin
     _neighbourhoods: dict[tuple[Pencil, int], list[tuple[Ints, Ints]]] = field(default_factory=dict)
     _local: dict[tuple[Pencil, bytes, bytes], Part] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        tolerance: float,
+        rounding: Floats | None,
+        actuators: int,
+        *,
+        lasting: bool,
+    ) -> MotionFinder:
+        margin = Margin(tolerance, rounded=rounding is not None)
+        return cls((Pencil.of(plant, tolerance, rounding, actuators),), lasting, margin)
+
+    def determines(self, trusted: Mask, states: Ints) -> bool:
+        """Whether no hidden motion moves these states. If too many are coupled to tell, no."""
+        for pencil in self.pencils:
+            margin, wanted = replace(self.first_margin), set(states.tolist())
+            for variables in pencil.groups(pencil.open_variables(trusted, margin), trusted):
+                if wanted.isdisjoint(variables.tolist()):
+                    continue
+                if len(variables) > MOST_VARIABLES:
+                    return False
+                motions = self.part(pencil, variables, trusted).motions
+                if motions and motions.moved(motions.basis)[np.isin(variables, states)].any():
+                    return False
+        return True
 
     @property
     def has_inputs(self) -> bool:
@@ -85,14 +112,24 @@ class HiddenMotions:
     @cached_property
     def open_groups(self) -> list[tuple[Pencil, Ints]]:
         """The groups of variables, tied by trusted rows, that no sparse test shows to be zero."""
-        trusted, margin = self.trusted, self.margin
-        return [
-            (pencil, variables)
+        groups = []
+        for pencil, each in self._after_substitution.items():
+            settled = partial(
+                pencil.surely_determines,
+                trusted=self.trusted,
+                margin=self.margin,
+                lasting=self.finder.lasting,
+            )
+            if len(each) <= _FEW_VARIABLES or not settled(np.sort(np.concatenate(each))):
+                groups += [(pencil, v) for v in each if len(v) <= _FEW_VARIABLES or not settled(v)]
+        return groups
+
+    @cached_property
+    def _after_substitution(self) -> dict[Pencil, list[Ints]]:
+        return {
+            pencil: pencil.groups(pencil.open_variables(self.trusted, self.margin), self.trusted)
             for pencil in self.finder.pencils
-            for variables in pencil.groups(pencil.open_variables(trusted, margin), trusted)
-            if len(variables) <= _FEW_VARIABLES
-            or not pencil.surely_determines(variables, trusted, margin, lasting=self.finder.lasting)
-        ]
+        }
 
     @cached_property
     def found(self) -> list[_Found]:
@@ -129,8 +166,11 @@ class HiddenMotions:
         """
         if len(self.finder.pencils[0].unit) <= _FEW_VARIABLES:
             return
+        sizes = (len(group) for each in self._after_substitution.values() for group in each)
+        quickly_proven = max(sizes, default=0) <= _FEW_VARIABLES
         for hops in range(_MOST_HOPS + 1):
-            if (hops or self.trusted.all()) and not (suspected or self.open_groups):
+            proof_first = hops or quickly_proven or self.trusted.all()
+            if proof_first and not (suspected or self.open_groups):
                 return
             found = False
             for pencil in self.finder.pencils:

@@ -21,6 +21,8 @@ class Part:
     """The motions of some variables, with all others at zero, that no `spared` agent reads."""
 
     variables: Ints
+    counted: int
+    """How many are states and disturbances. A motion of the others alone does no harm."""
     unrestricted: Motions
     """Their equations, with every row that reads them as an output."""
     owner: Ints
@@ -28,15 +30,26 @@ class Part:
     lasting: bool
     spared: frozenset[int]
     motions: Motions
+    with_harmless: Motions
+    """Also inputs that cancel each other, since one can do the work of the other."""
     calls: Margin
     """The close calls behind `motions`."""
     first_margin: Margin
 
     @classmethod
     def of(
-        cls, variables: Ints, system: Motions, owner: Ints, lasting: bool, margin: Margin
+        cls,
+        variables: Ints,
+        counted: int,
+        system: Motions,
+        owner: Ints,
+        lasting: bool,
+        margin: Margin,
     ) -> Part:
-        return cls(variables, system, owner, lasting, frozenset(), system, margin, margin)
+        spared = frozenset[int]()
+        return cls(
+            variables, counted, system, owner, lasting, spared, system, system, margin, margin
+        )
 
     def sparing(self, agents: set[int]) -> Part:
         """The part that is left. Rounding depends on the order, so a close call tries others."""
@@ -50,7 +63,12 @@ class Part:
     def _orders(self, agents: set[int]) -> Iterator[Part]:
         yield self._with(agents)
         fresh = Part.of(
-            self.variables, self.unrestricted, self.owner, self.lasting, self.first_margin
+            self.variables,
+            self.counted,
+            self.unrestricted,
+            self.owner,
+            self.lasting,
+            self.first_margin,
         )
         everyone = agents | self.spared
         if self.spared:
@@ -62,14 +80,20 @@ class Part:
 
     def _with(self, agents: set[int]) -> Part:
         calls, rows = replace(self.calls), np.isin(self.owner, list(agents))
-        motions = self.motions.nulling(self.motions.outputs[:, rows], calls)
-        motions = motions.lasting(calls) if self.lasting else motions
-        return replace(self, spared=self.spared | agents, motions=motions, calls=calls)
+        every = motions = self.with_harmless.nulling(self.with_harmless.outputs[:, rows], calls)
+        if every.free_inputs and self.counted < len(self.variables):
+            motions = every.moving(every.basis[:, : self.counted], calls, 4 * ROUNDING)
+        if self.lasting and not motions.free_inputs:
+            motions = motions.lasting(calls)
+        every = every if every.free_inputs else motions
+        spared = self.spared | agents
+        return replace(self, spared=spared, motions=motions, with_harmless=every, calls=calls)
 
     @cached_property
     def readers(self) -> set[int]:
         """The agents that read some of the motions."""
-        return set(self.owner[self.motions.moved(self.motions.outputs)].tolist()) - self.spared
+        every = self.with_harmless
+        return set(self.owner[every.moved(every.outputs)].tolist()) - self.spared
 
     def worst(self) -> tuple[complex, Numbers, float]:
         """(λ, v) of the worst motion, and what it leaves of its equations, in sensitivities.

@@ -2,13 +2,20 @@
 
 The *variables* are the states and then the unknown inputs. The rows are the equations of the
 states and then the sensors. A hidden motion is a solution on which the trusted sensors read zero.
+
+Where actuators can be taken, what the attacker adds to each input is unknown too. It is read by one
+more row, which belongs to the input's agent. So trusting an agent holds that addition at zero, and
+an attack takes the agents whose rows a motion reaches, as before.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 from operator import add
 
 import numpy as np
@@ -30,6 +37,7 @@ from .part import Part
 _FLOOR = normwise(DEFAULT_TOLERANCE)
 """The error of every entry, zeros too, once the largest is 1."""
 _LONGEST_HORIZON = 5
+_LONG_STEP = 0.5
 _MOST_DENSE_INPUTS = 200
 _SLACK = 1e-3
 """The error of its equations under which a motion is first asked to die out."""
@@ -38,7 +46,7 @@ _MOST_STACKED_ENTRIES = 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """x⁺ − x = rate · M v, or dx/dt = rate · M v, above the sensors' rows, for v = (x, d)."""
+    """x⁺ − x = rate · M v, or dx/dt = rate · M v, above the sensors' rows, for v = (x, d, u)."""
 
     plant: Plant
     copies: tuple[Sparse, ...]
@@ -48,11 +56,14 @@ class Pencil:
     unit: Floats
     """By variable: the user's value over the scaled one."""
     rate: float
+    actuators: int
+    """How many of the last variables are additions to inputs, and of the last rows read them."""
 
     @classmethod
-    def of(cls, plant: Plant, tolerance: float, rounding: Floats | None) -> Pencil:
+    def of(cls, plant: Plant, tolerance: float, rounding: Floats | None, actuators: int) -> Pencil:
         """Balanced and probed as for the modal analysis, and sampled if the plant has a `dt`."""
-        n, (sensors, sensor_error), (G, H) = plant.states.total, without_dust(plant), _inputs(plant)
+        n, (sensors, sensor_error) = plant.states.total, without_dust(plant)
+        G, H = _inputs(plant, actuators)
         sizes = [plant.A.nnz, sensors.nnz, G.nnz, H.nnz]
         errors = np.zeros(sum(sizes)) if rounding is None else rounding.copy()
         errors[sizes[0] : sizes[0] + sizes[1]] += sensor_error
@@ -78,11 +89,19 @@ class Pencil:
         rows = diags_array(np.concatenate([np.full(n, 1 / rate), 1 / np.where(sensed, sensed, 1)]))
         stacked = (vstack([top, copy[n:]]) for top, copy in zip(changes, copies, strict=True))
         unit = scaled.unit * rescaling * np.append(np.ones(n), input_unit.diagonal())
-        normalised = tuple(
+        normalised = (
             _above(csr_array(rows @ copy @ diags_array(rescaling)), _FLOOR / 100)
             for copy in stacked
         )
-        return cls(plant, normalised, whole, unit, rate)
+        added = eye_array(actuators, len(unit), k=len(unit) - actuators)
+        given, *each = (vstack([m, added], format="csr", dtype=float) for m in (whole, *normalised))
+        return cls(plant, tuple(each), given, unit, rate, actuators)
+
+    def coarser(self) -> Pencil:
+        """The same equations taken as continuous, and sampled at a step that is not short."""
+        n, step = self.states, _LONG_STEP / max(abs(self.copies[0]).sum(axis=1).max(), 1) ** 0.5
+        sampled = (vstack([increment(c[:n], step) / step, c[n:]]) for c in self.copies)
+        return replace(self, copies=tuple(_above(csr_array(c), _FLOOR / 100) for c in sampled))
 
     @property
     def states(self) -> int:
@@ -98,6 +117,7 @@ class Pencil:
         """By row: its agent. The equations and the known rows belong to one who is trusted."""
         owner = np.full(self.given.shape[0], len(self.plant))
         owner[self.states :][: self.plant.outputs.total] = self.plant.outputs.owner
+        owner[len(owner) - self.actuators :] = self.plant.inputs.owner[: self.actuators]
         return owner
 
     @cached_property
@@ -119,7 +139,8 @@ class Pencil:
             Motions(basis[:, : len(states)], M, outputs, basis, self.step),
             self.owner[others],
         )
-        whole = Part.of(variables, system, owner, lasting, margin)
+        counted = int(np.count_nonzero(variables < len(self.unit) - self.actuators))
+        whole = Part.of(variables, counted, system, owner, lasting, margin)
         return whole.sparing(set(owner[trusted[owner]].tolist()))
 
     def open_variables(self, trusted: Mask, margin: Margin) -> Mask:
@@ -139,6 +160,39 @@ class Pencil:
                 return live
             margin.keep(float(clearest[zero].min()))
             live &= ~zero
+
+    def pinned_by(self, agents: Collection[int], margin: Margin) -> set[int]:
+        """Variables that these agents' rows alone show to be zero, by substitution in small blocks.
+
+        Unlike `open_variables`, it takes a time that does not depend on the size of the plant.
+        """
+        entries, rows_of, sensitivity = self._by_row
+        zero, waiting = set[int](), [row for agent in agents for row in rows_of[agent]]
+        while True:
+            blocks = defaultdict(list)
+            for row in waiting:
+                if live := tuple(variable for variable in entries[row] if variable not in zero):
+                    blocks[live].append(row)
+            waiting, count = [], len(zero)
+            for live, rows in blocks.items():
+                block = [[entries[row][v] / sensitivity[row] for v in live] for row in rows]
+                if len(rows) >= len(live) and _least_size(block) > margin.band:
+                    waiting += [v for v in live if v < self.states and v not in zero]
+                    zero.update(live)
+                else:
+                    waiting += rows
+            if len(zero) == count:
+                return zero
+
+    @cached_property
+    def _by_row(self) -> tuple[list[dict[int, float]], defaultdict[int, list[int]], list[float]]:
+        """Each row's entries, each agent's rows, and each row's sensitivity."""
+        matrix, rows_of = self.copies[0], defaultdict(list)
+        flat = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
+        for row, agent in enumerate(self.owner.tolist()):
+            rows_of[agent].append(row)
+        entries = [dict(flat[start:stop]) for start, stop in pairwise(matrix.indptr.tolist())]
+        return entries, rows_of, (self._sensitivity.sum(axis=1) + _FLOOR).tolist()
 
     def _held(self, live: Mask, trusted: Mask) -> Mask:
         """The rows that must be zero."""
@@ -231,7 +285,8 @@ class Pencil:
         )
         if effects[0].shape[1] > _MOST_DENSE_INPUTS:
             return least_singular_value(effects[0] / sensitivity) > 1
-        whole = self.copies[0][:, n:].toarray()
+        real = np.union1d(sensors, range(len(self.owner) - self.actuators))
+        whole = self.copies[0][real][:, n:].toarray()
         independent = np.linalg.matrix_rank(whole, tol=sensitivity)
         seen = np.linalg.matrix_rank(effects[0].toarray(), tol=sensitivity) if len(sensors) else 0
         return bool(seen >= independent)
@@ -252,18 +307,25 @@ class Pencil:
             yield np.append(states, near[near >= self.states])
 
 
-def input_rounding_errors(plant: Plant, declared: bool) -> Floats:
-    """For each entry of the unknown inputs' G and then H: what its digits leave open."""
-    matrices = (m.data for m in _inputs(plant) if m.nnz)
-    errors = (entry_errors(data, np.abs(data), declared=declared) for data in matrices)
-    return np.concatenate([np.zeros(0), *errors])
+def input_rounding_errors(plant: Plant, actuators: int, declared: bool) -> Floats:
+    """For each entry of the unknown inputs' [G, B] and then [H, D]: what its digits leave open."""
+    errors = []
+    for matrix in _inputs(plant, actuators):
+        errors.append(np.zeros(matrix.nnz))
+        is_input = matrix.indices >= matrix.shape[1] - actuators
+        for each in filter(np.any, (is_input, ~is_input)):
+            data = matrix.data[each]
+            errors[-1][each] = entry_errors(data, np.abs(data), declared=declared)
+    return np.concatenate(errors)
 
 
-def _inputs(plant: Plant) -> tuple[Sparse, Sparse]:
+def _inputs(plant: Plant, actuators: int) -> tuple[Sparse, Sparse]:
     """How the unknown inputs enter the states, and the sensing rows."""
     disturbances, unknown = plant.disturbances, np.flatnonzero(plant.disturbances.arbitrary)
-    H = eye_array(plant.sensing_rows.shape[0], plant.outputs.total) @ disturbances.H[:, unknown]
-    return csr_array(disturbances.G[:, unknown]), csr_array(H)
+    D = csr_array((plant.outputs.total, actuators)) if plant.D is None else plant.D[:, :actuators]
+    G = hstack([disturbances.G[:, unknown], plant.B[:, :actuators]], format="csr")
+    H = hstack([disturbances.H[:, unknown], D], format="csr")
+    return G, csr_array(eye_array(plant.sensing_rows.shape[0], plant.outputs.total) @ H)
 
 
 def _change(plant: Plant, rates: Sparse) -> Sparse:
@@ -276,6 +338,13 @@ def _change(plant: Plant, rates: Sparse) -> Sparse:
     if not np.isfinite(change.data).all():
         plant.discrete  # noqa: B018 - it names the state that overflows
     return change
+
+
+def _least_size(block: list[list[float]]) -> float:
+    """The least singular value of a block with no more columns than rows."""
+    if len(block[0]) == 1:
+        return math.hypot(*(row[0] for row in block))
+    return float(np.linalg.svd(block, compute_uv=False)[-1])
 
 
 def _with(matrix: Sparse, values: Floats) -> Sparse:

@@ -1,0 +1,96 @@
+"""One agent's part in carrying a step's inputs and measurements along their routes."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Literal
+
+import numpy as np
+
+from .._estimators.routing import (
+    SIGNATURE_BYTES,
+    MessageLayout,
+    RoutingTable,
+    pack,
+    packed_size,
+    unpack,
+)
+from .._model import Floats
+from .signatures import SigningKeys
+
+Fault = Literal["malformed", "forged", "withheld"]
+
+
+class Gatherer:
+    """Writes and reads the routed messages. Signed items go on only if their signature holds.
+
+    So whoever hands over a false one has forged it, and is among the `culprits`.
+    """
+
+    def __init__(self, agent: int, table: RoutingTable, keys: SigningKeys | None) -> None:
+        self._agent, self._table, self._keys = agent, table, keys
+        self.run = b""
+        """The identity that signatures are good for."""
+        self.faults = Counter[Fault]()
+        self.begin(0, 0)
+
+    def begin(self, step: int, lie: float) -> Floats:
+        """Start a step, and give the signals to fill in. All are NaN so far."""
+        self._step, self._known = step, np.full(len(self._table.signals), np.nan)
+        self._lie = lie
+        self._sealed: dict[int, bytes] = {}
+        self.culprits: set[int] = set()
+        return self._known
+
+    def said(self, values: Floats) -> bytes:
+        """The payload for some values. Silence is an empty one, which spares others a timeout."""
+        return b"" if math.isnan(self._lie) else pack(values + self._lie)
+
+    def write(self, message: MessageLayout) -> bytes:
+        signed = () if math.isnan(self._lie) else map(self._signed, message.signed)
+        return b"".join([self.said(self._known[message.slots]), *signed])
+
+    def read(self, message: MessageLayout, payload: bytes | None) -> None:
+        if not payload:
+            self.faults["withheld"] += 1
+            return
+        end = packed_size(len(message.slots))
+        whole = len(payload) == self._table.size(message)
+        if not whole or (values := unpack(payload[:end], len(message.slots))) is None:
+            self.faults["malformed"] += 1
+            self.culprits.add(message.neighbour)
+            return
+        self._known[message.slots] = np.where(np.isnan(values), self._known[message.slots], values)
+        for item in message.signed:
+            start, end = end, end + self._table.signed[item].size
+            if not any(sealed := payload[start:end]):
+                self.faults["withheld"] += 1
+            elif sealed != self._sealed.get(item) and not self._accept(item, sealed):
+                self.faults["forged"] += 1
+                self.culprits.add(message.neighbour)
+
+    def _signed(self, item: int) -> bytes:
+        """Its own item, signed; another's as it came; or zeros if that has not come."""
+        entry = self._table.signed[item]
+        if entry.source == self._agent and item not in self._sealed:
+            assert self._keys
+            values = self.said(self._known[entry.slots])
+            self._sealed[item] = values + self._keys.sign(self.run, self._step, item, values)
+        sealed = self._sealed.get(item, bytes(entry.size))
+        if self._lie and entry.source != self._agent and any(sealed):
+            return self.said(self._known[entry.slots]) + sealed[-SIGNATURE_BYTES:]
+        return sealed
+
+    def _accept(self, item: int, sealed: bytes) -> bool:
+        """Keep the first true copy. Only a source that is taken signs two different ones."""
+        assert self._keys
+        entry = self._table.signed[item]
+        packed, signature = sealed[:-SIGNATURE_BYTES], sealed[-SIGNATURE_BYTES:]
+        if not self._keys.verifies(entry.source, signature, self.run, self._step, item, packed):
+            return False
+        if (values := unpack(packed, len(entry.slots))) is None:
+            return False
+        if self._sealed.setdefault(item, sealed) is sealed:
+            self._known[entry.slots] = values
+        return True

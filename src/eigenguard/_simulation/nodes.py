@@ -1,0 +1,75 @@
+"""The closed loop with every agent's own `Node`, for attacks on the messages between them."""
+
+from __future__ import annotations
+
+import secrets
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from .._agent.design import Design
+from .._agent.node import Conversation, Exchange, Node
+from .._agent.signatures import KeyIssuer
+from .._estimators.filter import FilterOutput, reported
+from .._model import Floats, Ints
+from .plant import RUNAWAY, PlantSimulator
+from .recorder import Recorder
+from .result import Trajectory
+
+
+def run_nodes(
+    design: Design, simulator: PlantSimulator, recorder: Recorder, batches: Iterator[Ints]
+) -> Iterator[Trajectory]:
+    """One segment of the trajectory for each batch of steps, as deployed agents would take them."""
+    plant, issuer, run = design.scenario.plant, KeyIssuer(), secrets.token_bytes(16)
+    designs = map(design.agent, range(len(plant)))
+    nodes = [Node(own, issuer.keys_for(own.agent, own.signers)) for own in designs]
+    fresh = design.estimator.filter()
+    for node in nodes:
+        node.gatherer.run = run
+
+    def stacked(owners: list[Node] | list[FilterOutput], *names: str) -> list[Floats]:
+        return [np.concatenate([getattr(owner, name) for owner in owners]) for name in names]
+
+    (u,) = stacked(nodes, "command")
+    for steps in batches:
+        rows = []
+        for step in steps.tolist():
+            y = simulator.advance(u)
+            read, lies = reported(y + simulator.feedthrough(u)), simulator.attackers.lies(step)
+            talks = [
+                node.step(read[plant.outputs[a]], u[plant.inputs[a]], lies[a])
+                for a, node in enumerate(nodes)
+            ]
+            outputs = _converse(talks)
+            for agent, output in enumerate(outputs):
+                recorder.alarm_log.note(step, output.diagnosis, by=agent)
+            recorder.lapses.update(a for a, o in enumerate(outputs) if o.health != "certified")
+            if all(output.health == "certified" for output in outputs):
+                recorder.alarm_log.count_tested(fresh.outputs[fresh.tested])
+            desired, u, wanted = stacked(nodes, "desired", "command", "wanted")
+            estimates, *checks = stacked(outputs, "estimates", "residuals", "thresholds")
+            rows.append((simulator.state, estimates, desired, u, y, *checks, wanted))
+            if not np.abs(simulator.state).max() < RUNAWAY:
+                break
+        recorder.faults += sum((node.faults() for node in nodes), Counter())
+        yield Trajectory(steps[: len(rows)], *map(np.array, zip(*rows, strict=True)))
+
+
+def _converse(talks: list[Conversation[FilterOutput]]) -> list[FilterOutput]:
+    """Carry every round's messages. All agents have the same number of rounds."""
+    inboxes: list[Mapping[int, bytes] | None] = [None] * len(talks)
+    while True:
+        rounds, outputs = list[Exchange](), list[FilterOutput]()
+        for talk, inbox in zip(talks, inboxes, strict=True):
+            try:
+                rounds.append(next(talk) if inbox is None else talk.send(inbox))
+            except StopIteration as end:
+                outputs.append(end.value)
+        if outputs:
+            return outputs
+        inboxes = [
+            {sender: rounds[sender].outgoing[agent] for sender in own.senders}
+            for agent, own in enumerate(rounds)
+        ]
