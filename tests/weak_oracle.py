@@ -60,24 +60,30 @@ class WeakOracle:
         plant, disturbances = scenario.plant, scenario.plant.disturbances
         self.a, self.c = rational(plant.A.toarray()), rational(plant.C.toarray())
         self.g = rational(disturbances.G.toarray()[:, disturbances.arbitrary])
+        self.b, self.input_owner = rational(plant.B.toarray()), plant.inputs.owner
+        if scenario.threat == "sensors":
+            self.input_owner = np.full(plant.inputs.total, -1)
         self.owner, self.agents = plant.outputs.owner, range(len(plant))
         self.hides = cache(self._hides)
 
     def _hides(self, attacked, lasting):
         c = self.c[~np.isin(self.owner, attacked)]
-        v = kernel(c)
+        b, v = self.b[:, np.isin(self.input_owner, attacked)], kernel(c)
+        g = np.hstack([self.g, b])
+        if kernel(g).shape[1] > kernel(self.g).shape[1] + kernel(b).shape[1]:
+            return True  # a disturbance can cancel an input
         while v.size:
-            narrower = kernel(np.vstack([c, kernel(np.hstack([v, self.g]).T).T @ self.a]))
+            narrower = kernel(np.vstack([c, kernel(np.hstack([v, g]).T).T @ self.a]))
             if narrower.shape == v.shape:
                 break
             v = narrower
         if not v.size or not lasting:
             return bool(v.size)
         size = v.shape[1]
-        if kernel(np.hstack([v, self.g]))[:size].any():
+        if kernel(np.hstack([v, g]))[:size].any():
             return True  # a disturbance moves the state freely within V*
         # A V = V Z + G F, and the zeros are the eigenvalues of Z.
-        return not dies_out(kernel(np.hstack([v, self.g, -self.a @ v]))[:size, -size:])
+        return not dies_out(kernel(np.hstack([v, g, -self.a @ v]))[:size, -size:])
 
     def index(self, secure=(), lasting=False):
         normal = [agent for agent in self.agents if agent not in secure]

@@ -1,4 +1,4 @@
-"""The three threats side by side: what each leaves of the index, costs to stop, and lets through."""
+"""The three threats side by side: the index, the cost of full protection and its error bound."""
 
 from __future__ import annotations
 

@@ -19,8 +19,6 @@ from .._model import Balls, Floats, Mask, Scenario
 from .._model.arrays import ranges
 from .._security import (
     AttackModel,
-    AttackSearch,
-    ModalAttacks,
     ModalOutputMatrix,
     UnobservableSubspace,
     attack_model,
@@ -43,9 +41,9 @@ def with_clearest_sensors(
 ) -> Choice:
     """`choice`, with one agent after another swapped for a far better one at the same price."""
     model = attack_model(scenario)
-    if not isinstance(model, ModalAttacks):
+    if (modal := model.eigenvector_readings) is None:
         return _with_widest_margin(model, prices, cost_of, choice, index, deadline)
-    swaps, cost = _Swaps(scenario, model.modal, prices, index, deadline), cost_of(choice)
+    swaps, cost = _Swaps(scenario, modal, prices, index, deadline), cost_of(choice)
     hidden = swaps.hidden(choice)
 
     @cache
@@ -110,7 +108,7 @@ class _Swaps:
         index: float,
         deadline: Deadline,
     ) -> None:
-        self.modal = modal
+        self.modal, self.model = modal, attack_model(scenario)
         self.prices, self.index, self.deadline = prices, index, deadline
         self.row_scale = modal.gain / _sensor_units(scenario)[modal.sensor]
         self.readings = csr_array(
@@ -133,7 +131,7 @@ class _Swaps:
         return UnobservableSubspace(self.modal, self._trusted(choice)).dimension
 
     def keeps_index(self, choice: Choice) -> bool:
-        search = AttackSearch(self.modal, self._trusted(choice))
+        search = self.model.search(self._trusted(choice))
         return not search.below(self.index, self.deadline).attacks
 
     def faint(self, choice: Choice, level: float) -> Counter[str]:

@@ -31,8 +31,8 @@ class FailureDetector:
     Silence is counted in the heartbeats that the waiter sat through, not by the clock, so a machine
     that stalls as a whole makes nobody absent.
 
-    Each earlier round may cost an honest peer a timeout. One that beats for longer is stalling. It is
-    never awaited again, though its data count.
+    Each earlier round may cost an honest peer a timeout. One that beats for longer is stalling. It
+    is never awaited again, though data that it sends in time still count.
     """
 
     def __init__(self, peers: Iterable[int], rounds: int, timeout: float) -> None:

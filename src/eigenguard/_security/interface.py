@@ -13,7 +13,7 @@ import numpy as np
 from .._deadline import Deadline
 from .._linalg.tolerance import Margin
 from .._model import Floats, Ints, Mask, Plant
-from .modal.output_matrix import trusting
+from .modal.output_matrix import ModalOutputMatrix, trusting
 from .search.collector import AttackCollector, Smallest
 from .witness import Witness
 
@@ -60,6 +60,11 @@ class AttackModel(ABC):
     @abstractmethod
     def most_dropped(self) -> float:
         """The largest number that this accuracy may take as zero, as a share of its sensitivity."""
+
+    @property
+    def eigenvector_readings(self) -> ModalOutputMatrix | None:
+        """What each sensor reads of each mode, if all or some of the attacks hide in those."""
+        return None
 
     def trusting(self, agents: Ints | list[int]) -> Mask:
         return trusting(len(self.plant), agents)

@@ -32,6 +32,10 @@ class ModalAttacks(AttackModel):
     def dimension(self) -> int:
         return int(self.modal.weight.sum())
 
+    @property
+    def eigenvector_readings(self) -> ModalOutputMatrix:
+        return self.modal
+
     def margin(self) -> Margin:
         return self.modal.margin()
 

@@ -17,6 +17,7 @@ from ..._linalg.tolerance import Margin
 from ..._model import Floats, Mask, Plant
 from ..interface import Search
 from ..modal.attacks import ModalAttacks
+from ..modal.output_matrix import ModalOutputMatrix
 from ..modal.spectrum import fits_eigenvectors
 from ..search.collector import AttackCollector, Smallest
 from ..witness import Witness
@@ -54,6 +55,10 @@ class ActuatorAttacks(UnknownInputAttacks):
     @property
     def most_dropped(self) -> float:
         return max(super().most_dropped, self.on_sensors.most_dropped if self.on_sensors else 0)
+
+    @property
+    def eigenvector_readings(self) -> ModalOutputMatrix | None:
+        return self.on_sensors.modal if self.on_sensors else None
 
     def margin(self) -> Margin:
         margin = super().margin()

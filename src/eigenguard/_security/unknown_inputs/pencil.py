@@ -100,8 +100,11 @@ class Pencil:
     def coarser(self) -> Pencil:
         """The same equations taken as continuous, and sampled at a step that is not short."""
         n, step = self.states, _LONG_STEP / max(abs(self.copies[0]).sum(axis=1).max(), 1) ** 0.5
-        sampled = (vstack([increment(c[:n], step) / step, c[n:]]) for c in self.copies)
-        return replace(self, copies=tuple(_above(csr_array(c), _FLOOR / 100) for c in sampled))
+        tops = (increment(copy[:n], float(step)) * float(1 / step) for copy in self.copies)
+        sampled = (
+            vstack([top, c[n:]], format="csr") for top, c in zip(tops, self.copies, strict=True)
+        )
+        return replace(self, copies=tuple(_above(copy, _FLOOR / 100) for copy in sampled))
 
     @property
     def states(self) -> int:
