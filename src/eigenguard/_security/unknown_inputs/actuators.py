@@ -58,7 +58,7 @@ class ActuatorAttacks(UnknownInputAttacks):
 
     @property
     def eigenvector_readings(self) -> ModalOutputMatrix | None:
-        return self.on_sensors.modal if self.on_sensors else None
+        return self.on_sensors.modal if self.on_sensors and self.on_sensors.dimension else None
 
     def margin(self) -> Margin:
         margin = super().margin()
