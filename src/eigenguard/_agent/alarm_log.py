@@ -31,7 +31,7 @@ class AlarmLog:
         self._tolerated = estimator.corrects if estimator.detects_attacks else math.inf
         self._listener = listener
         self._noted: dict[int, Diagnosis] = {}
-        self._votes: defaultdict[int, Counter[int]] = defaultdict(Counter)
+        self._votes: defaultdict[int, Counter[object]] = defaultdict(Counter)
         self._episode: Episode | None = None
         self._alarms: list[Alarm] = []
         self._count = self._alarmed_steps = 0
@@ -51,20 +51,29 @@ class AlarmLog:
     def note(self, step: int, diagnosis: Diagnosis, by: int | None = None) -> None:
         """Take in a diagnosis, of all agents or `by` one, before `measure` comes to its step.
 
-        Under takeover a normal agent may slander others, so it names only itself, unless more
-        agents agree than can be taken.
+        Under takeover a normal agent may lie, so its word counts only against itself, unless more
+        agents agree than can be taken. Its alarm always counts.
         """
         if not diagnosis.alarm:
             return
         problem = self._estimator.problem
         if by is not None and problem.relays and by not in problem.relays.secure:
-            votes = self._votes[step]
-            votes.update(set(diagnosis.accused))
-            named = (a for a in diagnosis.accused if a == by or votes[a] > self._tolerated)
-            diagnosis = replace(diagnosis, accused=tuple(named))
+            diagnosis = self._seconded(diagnosis, by, self._votes[step])
         if other := self._noted.get(step):
             diagnosis = _joined(other, diagnosis)
         self._noted[step] = diagnosis
+
+    def _seconded(self, diagnosis: Diagnosis, by: int, votes: Counter[object]) -> Diagnosis:
+        """What is left of a normal agent's diagnosis, once its claims are added to the `votes`."""
+        votes.update(
+            {*diagnosis.accused, *diagnosis.contradicted, *["overrun"] * diagnosis.overrun}
+        )
+        return replace(
+            diagnosis,
+            accused=tuple(a for a in diagnosis.accused if a == by or votes[a] > self._tolerated),
+            contradicted=tuple(a for a in diagnosis.contradicted if votes[a] > self._tolerated),
+            overrun=diagnosis.overrun and votes["overrun"] > self._tolerated,
+        )
 
     def _follow(self, moments: Sequence[Moment], *signals: Floats) -> None:
         """Carry the episodes through these rows. A diagnosis that came late counts at the first."""

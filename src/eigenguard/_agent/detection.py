@@ -160,7 +160,9 @@ class Detection(Result):
                     "honest sensors look attacked. Give `secure` if you know which are secure."
                 )
         if self.overrun is not None:
-            most = counted(int(self.tolerated), "attacked agent") if self.tolerated else "none"
+            most = {0: "none", math.inf: "any normal agent"}.get(self.tolerated) or counted(
+                int(self.tolerated), "attacked agent"
+            )
             since = f"step {self.overrun if self.flagged else self.alarm:,}"
             yield (
                 f"Alarm from {since}: a model error, a false secure sensor, or an "

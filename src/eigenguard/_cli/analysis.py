@@ -48,6 +48,13 @@ def plan(
         int | None,
         Option(metavar="L", help="Find the cheapest plan that corrects L attacked agents."),
     ] = None,
+    redundancy: Annotated[
+        int, Option(metavar="K", help="Keep the index when any K secure agents are lost.")
+    ] = 0,
+    max_error: Annotated[
+        float | None,
+        Option(metavar="X", help="Find the cheapest plan with at most this RMS estimation error."),
+    ] = None,
     method: Annotated[
         Literal["exact", "brute-force", "greedy"],
         Option(metavar="NAME", help="exact, or the paper's brute-force or greedy."),
@@ -67,6 +74,8 @@ def plan(
         method=method,
         target_index=target_index,
         tolerate=tolerate,
+        redundancy=redundancy,
+        max_error=max_error,
         seed_size=seed_size,
         time_limit=options.seconds(time_limit),
     )

@@ -24,8 +24,8 @@ from .._results import Progress, Result, counted, plain_dict, silent
 
 _FITTED = (
     "This model was fitted to a log, so every sensor seems to see every mode, if only faintly, and "
-    "an exact index or a plan by it means little. To choose whom to secure, compare the error "
-    "bounds of `eigenguard certify --estimator kalman --secure …` for candidate sets."
+    "an exact index or a plan by it means little. To choose whom to secure, plan by accuracy: "
+    "`eigenguard plan --max-error X`."
 )
 
 

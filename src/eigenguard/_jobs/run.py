@@ -279,7 +279,7 @@ def _design(
             # The user is not at fault for the limits of an estimator that we chose.
             if scenario.estimator.kind or error.field not in _ESTIMATOR_LIMITS:
                 raise
-            reason = error.problem
+            reason = ". ".join(filter(None, [error.problem, error.remedy]))
     design_controllers(scenario)  # an agent that cannot be stabilised is bad input all the same
     notes.append(f"Nothing was simulated: {reason}.")
     return None

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._linalg.echelon import Echelon, Row
 from .._security import ModalOutputMatrix, UnobservableSubspace
+from .demands import Demand, Quota
 from .prices import Prices
 
 
@@ -76,6 +77,30 @@ class _Rank:
     def add(self, agent: int) -> None:
         for row in self.rows[agent]:
             self.echelon.add(row)
+
+
+def matching_demands(modal: ModalOutputMatrix, prices: Prices) -> set[Demand]:
+    """What full protection needs where rows are trusted already, such as zero injections.
+
+    Each column that no chosen agent reads needs a trusted row of its own. A helper stands for each
+    such assignment. The rank may still fall short, but seldom does.
+    """
+    trusted = modal.trusting(prices.fixed)
+    entries = modal.open_columns(trusted)[modal.column]
+    given = entries & trusted[modal.agent]
+    for_sale = modal.trusting(prices.candidates) & ~trusted
+    readers = modal.readers(entries & for_sale[modal.agent])
+    by_column: defaultdict[int, list[int]] = defaultdict(list)
+    by_row: defaultdict[int, list[int]] = defaultdict(list)
+    for entry in np.flatnonzero(given).tolist():
+        by_column[modal.column[entry]].append(~entry)
+        by_row[modal.row[entry]].append(~entry)
+    starts, agents = readers.indptr, readers.indices
+    return {Quota(frozenset(helpers), -1) for helpers in by_row.values()} | {
+        frozenset(agents[starts[column] : starts[column + 1]].tolist() + helpers)
+        for column, helpers in by_column.items()
+        if starts[column] < starts[column + 1]  # the solver starts from a cover with no helper
+    }
 
 
 def rank_bound(modal: ModalOutputMatrix, prices: Prices) -> int:

@@ -2,6 +2,7 @@
 
 The index is at least t if and only if the secure set holds an agent of every attack on fewer than
 t agents. Those attacks are too many to list, so each pass adds only some that the last plan missed.
+With a redundancy of K, the secure set must hold K + 1 agents of each.
 """
 
 from __future__ import annotations
@@ -11,16 +12,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
 from .._deadline import Deadline, OutOfTime
 from .._security import AttackCollector, AttackModel, AttackSet, ModalAttacks, Search
-from .coverage import CoverageModel, rank_bound
+from .accuracy import Accuracy
+from .branching import MOST_AGENTS, Branching
+from .coverage import CoverageModel, matching_demands, rank_bound
+from .demands import Demand, greedy_cover, quota, trimmed
 from .greedy import Greedy
-from .hitting_set import ORDERED_TIES, HittingSetSolver, greedy_hitting_set, trimmed
+from .hitting_set import ORDERED_TIES, HittingSetSolver
+from .losses import AfterLosses, SearchAfterLosses
 from .prices import Choice, Prices, Solution, money
 from .requirements import Requirement
+
+_PASSES_BEFORE_BRANCHING = 12
 
 
 class ExactPlanner:
@@ -32,25 +40,34 @@ class ExactPlanner:
         prices: Prices,
         deadline: Deadline,
         requirements: Sequence[Requirement] = (),
+        redundancy: int = 0,
     ) -> None:
-        self.model, self.prices, self._requirements = model, prices, requirements
-        self._required: set[AttackSet] = set()
-        """Sets that the requirements have asked for. They count only for full protection."""
-        self.modal = model.modal if isinstance(model, ModalAttacks) and not requirements else None
-        """Where protection is the rank of one matrix, which allows some shortcuts."""
+        """With `redundancy`, the `prices` must offer the agents that are secure already."""
+        self.model, self.prices, self.redundancy = model, prices, redundancy
         self.everyone = frozenset(prices.candidates)
-        self._keeps_ties = len(self.everyone) <= ORDERED_TIES
+        self._requirements = [each for each in requirements if each.is_met(self.everyone)]
+        self._required: set[AttackSet] = set()
+        """Sets that the requirements have asked for. They count only at the index of the goal."""
+        self._goal = math.inf
+        plain = not self._requirements and not redundancy
+        self.modal = model.modal if isinstance(model, ModalAttacks) and plain else None
+        """Where protection is the rank of one matrix, which allows some shortcuts."""
+        self._keeps_ties = len(self.everyone) <= ORDERED_TIES and not redundancy
         self.solver = HittingSetSolver(prices.extra)
         self.known: set[AttackSet] = set()
         self._cover_bounds: dict[float, int] = {}
         """By index: the least that it costs to meet the known attacks below it."""
+
         self.top, self.top_bound = math.inf, math.inf
         """Bounds on the index with every agent secure that can be."""
-        if model.hidden(model.trusting(prices.secure(self.everyone))):
+        self.bottleneck: AttackSet = ()
+        """A smallest attack that is then left."""
+        if redundancy or model.hidden(model.trusting(prices.secure(self.everyone))):
             self.top = self.top_bound = 0
             if not model.hidden(model.sparing()):
                 found = self._search(self.everyone).smallest(deadline.share(0.25))
                 self.top, self.top_bound = found.lower, found.upper
+                self.bottleneck = min(found.attacks, default=())
 
     def nothing(self) -> Solution:
         cost = self.prices.total(0)
@@ -61,10 +78,11 @@ class ExactPlanner:
 
         Requirements that the budget does not allow are given up, the last first.
         """
-        goal = min(target, self.top)
-        best = self._affordable(goal, budget, deadline.share(0.4))
+        self._goal = goal = min(target, self.top)
+        best = self._affordable(goal, budget, deadline.share(0.4 if budget < math.inf else 1))
         if best.cost > budget and self._requirements:
-            fewer = ExactPlanner(self.model, self.prices, deadline, self._requirements[:-1])
+            rest = self._requirements[:-1]
+            fewer = ExactPlanner(self.model, self.prices, deadline, rest, self.redundancy)
             fewer.known = self.known
             without = fewer.plan(budget, target, deadline)
             undecided = best.least_cost <= budget
@@ -113,23 +131,24 @@ class ExactPlanner:
             deadline.report(f"Index {index} costs from {money(least)} to {money(cost)}")
             return Solution(best, cost, least, index, self.top_bound)
 
-        if index <= 1:
+        if index <= 1 and not self._requirements_at(index):
             best = choice
         elif index == math.inf and self._cheapest_basis is not None:
             best, lower = self._cheapest_basis, prices.spent(self._cheapest_basis)
         else:
             yield so_far()
             try:
+                passes = count()
                 while (collector := self._survivors(choice, index, deadline)).attacks:
+                    if next(passes) == _PASSES_BEFORE_BRANCHING and (
+                        search := self._branching(index, best, deadline)
+                    ):
+                        finished, best = search.run(deadline), search.best
+                        lower = prices.spent(best) if finished else lower
+                        break
                     # Full protection has a greedy fallback, so its first repair can wait.
                     if choice or index < math.inf:
-                        if index == math.inf and lower < self._rank_bound:
-                            lower = self._rank_bound
-                            best = min(best, self._completed(choice), key=prices.order)
-                        if prices.spent(best) > lower or self._keeps_ties:
-                            best = min(
-                                best, self._repaired(choice, collector, deadline), key=prices.order
-                            )
+                        best, lower = self._bettered(best, lower, choice, collector, deadline)
                         if prices.spent(best) <= lower and not self._keeps_ties:
                             break
                         yield so_far()
@@ -147,8 +166,42 @@ class ExactPlanner:
                     lower = self._cover_bound(index)
         yield so_far()
 
+    def _bettered(
+        self,
+        best: Choice,
+        lower: int,
+        choice: Choice,
+        collector: AttackCollector,
+        deadline: Deadline,
+    ) -> tuple[Choice, int]:
+        """The best plan and the bound on its cost, after repairing a `choice` that falls short."""
+        if collector.limit == math.inf and lower < self._rank_bound:
+            lower = self._rank_bound
+            best = min(best, self._completed(choice), key=self.prices.order)
+        if self.prices.spent(best) > lower or self._keeps_ties:
+            best = min(best, self._repaired(choice, collector, deadline), key=self.prices.order)
+        return best, lower
+
+    def _branching(self, index: float, best: Choice, deadline: Deadline) -> Branching | None:
+        """The search that takes over if accuracy is asked for and few agents are for sale."""
+        requirements = self._requirements_at(index)
+        plain = (
+            each.requirement if isinstance(each, AfterLosses) else each for each in requirements
+        )
+        accuracy = next((each for each in plain if isinstance(each, Accuracy)), None)
+        if accuracy is None or not accuracy.has_tangents or len(self.everyone) > MOST_AGENTS:
+            return None
+
+        def accepts(choice: Choice) -> bool:
+            return all(each.is_met(choice) for each in reversed(requirements)) and not (
+                self._search(choice).below(index, deadline).attacks
+            )
+
+        return Branching(accuracy, self.prices, accepts, best)
+
     def _cover_known(self, index: float, deadline: Deadline) -> Choice:
-        cover = self.solver.solve(self._known_sets(index), self._cover_bound(index), deadline)
+        demands = self._known_demands(index) | (self._matching if index == math.inf else set())
+        cover = self.solver.solve(demands, self._cover_bound(index), deadline)
         self._cover_bounds[index] = cover.lower
         return cover.choice
 
@@ -158,8 +211,13 @@ class ExactPlanner:
             (lower_bound for i, lower_bound in self._cover_bounds.items() if i <= index), default=0
         )
 
-    def _search(self, choice: Choice) -> Search:
+    def _search(self, choice: Choice) -> Search | SearchAfterLosses:
+        if self.redundancy:
+            return SearchAfterLosses(self.model, choice, self.redundancy)
         return self.model.search(self.model.trusting(self.prices.secure(choice)))
+
+    def _requirements_at(self, index: float) -> list[Requirement]:
+        return self._requirements if index == self._goal else []
 
     def _survivors(
         self,
@@ -170,25 +228,27 @@ class ExactPlanner:
     ) -> AttackCollector:
         collector = self._search(choice).below(index, deadline, earlier)
         self.known |= collector.attacks
-        for requirement in self._requirements if index == math.inf else ():
+        for requirement in self._requirements_at(index):
             if not collector.attacks:
                 collector.attacks = {tuple(sorted(s)) for s in requirement.unmet(choice, deadline)}
                 self._required |= collector.attacks
         return collector
 
-    def _known_sets(self, index: float) -> set[Choice]:
-        return self._sets(self.known | self._required if index == math.inf else self.known, index)
+    def _known_demands(self, index: float) -> set[Demand]:
+        sets = [attack for attack in self.known if len(attack) < index]
+        return self._demands([*sets, *self._required] if self._requirements_at(index) else sets)
 
-    def _sets(self, attacks: Iterable[AttackSet], index: float) -> set[Choice]:
-        return {self.everyone.intersection(attack) for attack in attacks if len(attack) < index}
+    def _demands(self, sets: Iterable[AttackSet]) -> set[Demand]:
+        for_sale = set(map(self.everyone.intersection, sets))
+        return {quota(members, self.redundancy + 1) for members in for_sale}
 
     def _repaired(self, choice: Choice, collector: AttackCollector, deadline: Deadline) -> Choice:
         """Add to `choice` until none of the collector's kind is left. The attacks met are kept."""
         extra, index = self.prices.extra, collector.limit
         while collector.attacks:
-            choice |= greedy_hitting_set(self._sets(collector.attacks, index), extra)
+            choice = greedy_cover(self._demands(collector.attacks), extra, choice)
             collector = self._survivors(choice, index, deadline, collector)
-        lean = trimmed(choice, self._known_sets(index), extra)
+        lean = trimmed(choice, self._known_demands(index), extra)
         with suppress(OutOfTime):
             if lean != choice and not self._survivors(lean, index, deadline).attacks:
                 return lean
@@ -201,6 +261,12 @@ class ExactPlanner:
         greedy = Greedy(self.modal, self.prices)
         seeds = {(), tuple(sorted(choice))}
         return min((greedy.complete(seed, math.inf)[0] for seed in seeds), key=self.prices.order)
+
+    @cached_property
+    def _matching(self) -> set[Demand]:
+        if self.modal is None or self._keeps_ties:
+            return set()
+        return matching_demands(self.modal, self.prices)
 
     @cached_property
     def _rank_bound(self) -> int:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import heapq
-import math
-from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
 from .._deadline import Deadline, OutOfTime
+from .demands import Demand, Quota, greedy_cover, quota, trimmed, unpacked
 from .milp import solve_milp
 from .prices import Choice
 from .reduction import Sets, independent_parts, reduced
@@ -32,16 +30,20 @@ class HittingSetSolver:
 
     def __init__(self, cost: list[int]) -> None:
         self.cost = cost
-        self._solved: dict[Sets, HittingSet] = {}
+        self._solved: dict[frozenset[Demand], HittingSet] = {}
 
-    def solve(self, sets: Iterable[Choice], at_least: int, deadline: Deadline) -> HittingSet:
-        """The best cover found in time. Each set must hold at least one agent.
+    def solve(self, demands: Collection[Demand], at_least: int, deadline: Deadline) -> HittingSet:
+        """The best cover found in time. Each demand must be met by all its agents together.
 
         No cover costs less than `at_least`, so one at that cost needs no proof.
         """
-        chosen, rest = reduced(sets, self.cost)
+        quotas = [demand for demand in demands if isinstance(demand, Quota)]
+        sets = (demand for demand in demands if not isinstance(demand, Quota))
+        chosen, rest = reduced(sets, self.cost, frozenset().union(*(q.members for q in quotas)))
+        if quotas:
+            quotas = _without_idle_helpers(rest, quotas)
         lower = sum(self.cost[agent] for agent in chosen)
-        parts = sorted(independent_parts(rest), key=len)
+        parts = sorted(independent_parts([*rest, *quotas]), key=len)
         for part in parts:
             lower_bound = at_least - sum(self.cost[a] for a in chosen) if part is parts[-1] else 0
             cover = self._solved.get(part) or self._solve_part(part, lower_bound, deadline)
@@ -49,10 +51,34 @@ class HittingSetSolver:
             lower += cover.lower
         return HittingSet(frozenset(chosen), max(lower, at_least))
 
-    def _solve_part(self, sets: Sets, lower_bound: int, deadline: Deadline) -> HittingSet:
+    def _solve_part(self, part: frozenset[Demand], lower: int, deadline: Deadline) -> HittingSet:
+        sets = [demand for demand in part if not isinstance(demand, Quota)]
+        if len(sets) < len(part):
+            found = self._solve_with_quotas(part, lower, deadline)
+        else:
+            found = self._solve_sets(sets, lower, deadline)
+        if deadline.left:
+            self._solved[part] = found
+        return found
+
+    def _solve_with_quotas(
+        self, part: frozenset[Demand], lower: int, deadline: Deadline
+    ) -> HittingSet:
+        unhelped = [
+            quota(frozenset(agent for agent in members if agent >= 0), least)
+            for members, least in map(unpacked, part)
+            if least > 0
+        ]
+        best = trimmed(greedy_cover(unhelped, self.cost), unhelped, self.cost)
+        if deadline.left:
+            best, bound = solve_milp(part, self.cost, best, lower, deadline)
+            lower = max(lower, bound)
+        return HittingSet(best, lower)
+
+    def _solve_sets(self, sets: list[Choice], lower: int, deadline: Deadline) -> HittingSet:
         cost = self.cost
-        best = trimmed(greedy_hitting_set(sets, cost), sets, cost)
-        lower = max(lower_bound, _packing_bound(sorted(sets, key=len), cost))
+        best = trimmed(greedy_cover(sets, cost), sets, cost)
+        lower = max(lower, _packing_bound(sorted(sets, key=len), cost))
         agents = sorted(frozenset().union(*sets))
         small = len(agents) <= ORDERED_TIES
         if not small and deadline.left:
@@ -66,49 +92,14 @@ class HittingSetSolver:
                 )
                 best = search.run(sets)
                 lower = sum(cost[agent] for agent in best)
-        if deadline.left:
-            self._solved[sets] = HittingSet(best, lower)
         return HittingSet(best, lower)
 
 
-def greedy_hitting_set(sets: Collection[Choice], cost: list[int]) -> Choice:
-    """Take the agent with the least cost per unmet set, until all are met."""
-    unmet = _sets_of(sets)
-
-    def rank(agent: int) -> tuple[float, int]:
-        count = len(unmet[agent])
-        return (math.log(cost[agent]) - math.log(count) if cost[agent] else -math.inf), agent
-
-    chosen = set()
-    queue = sorted(map(rank, unmet))
-    while queue:
-        entry = heapq.heappop(queue)
-        agent = entry[1]
-        if unmet[agent] and rank(agent) != entry:
-            heapq.heappush(queue, rank(agent))
-        elif unmet[agent]:
-            chosen.add(agent)
-            for met in list(unmet[agent]):
-                for member in met:
-                    unmet[member].discard(met)
-    return frozenset(chosen)
-
-
-def trimmed(choice: Choice, sets: Collection[Choice], cost: list[int]) -> Choice:
-    """`choice` without the agents that no set needs, the dearest dropped first."""
-    kept, sets_of = set(choice), _sets_of(sets)
-    for agent in sorted(choice, key=lambda agent: (cost[agent], agent), reverse=True):
-        if all(len(members & kept) > 1 for members in sets_of[agent]):
-            kept.remove(agent)
-    return frozenset(kept)
-
-
-def _sets_of(sets: Iterable[Choice]) -> defaultdict[int, set[Choice]]:
-    found: defaultdict[int, set[Choice]] = defaultdict(set)
-    for members in sets:
-        for agent in members:
-            found[agent].add(members)
-    return found
+def _without_idle_helpers(sets: Sets, quotas: list[Quota]) -> list[Quota]:
+    """The limits on helpers, narrowed to those that some set still has."""
+    wanted = frozenset().union(*sets)
+    narrowed = (Quota(q.members & wanted, q.least) if q.least < 0 else q for q in quotas)
+    return [each for each in narrowed if each.members]
 
 
 def _packing_bound(sets: list[Choice], cost: list[int] | dict[int, int]) -> int:
@@ -136,7 +127,7 @@ class _OrderedSearch:
         }
         self.best, self.least, self.deadline = start, sum(self.weight[a] for a in start), deadline
 
-    def run(self, sets: Sets) -> Choice:
+    def run(self, sets: list[Choice]) -> Choice:
         self._visit(list(sets), frozenset(), 0)
         return self.best
 

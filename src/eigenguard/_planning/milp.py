@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from .._deadline import Deadline
+from .demands import Demand, unpacked
 from .prices import Choice
-from .reduction import Sets
 
 _RESOLUTION = 10**9
 """HiGHS is trusted to tell apart totals that differ by one part in this many."""
 
 
 def solve_milp(
-    sets: Sets, cost: list[int], start: Choice, lower: int, deadline: Deadline
+    demands: Collection[Demand], cost: list[int], start: Choice, lower: int, deadline: Deadline
 ) -> tuple[Choice, int]:
     """A cover at least as cheap as `start`, and a lower bound on the cost of any."""
     ceiling = sum(cost[agent] for agent in start)
@@ -25,22 +26,28 @@ def solve_milp(
         return start, lower
     import highspy
 
-    agents = sorted(agent for agent in frozenset().union(*sets) if cost[agent] <= ceiling)
-    place = {agent: k for k, agent in enumerate(agents)}
-    rows = sorted(sorted(place[agent] for agent in members if agent in place) for members in sets)
+    quotas = list(map(unpacked, demands))
+    members = frozenset().union(*(agents for agents, _ in quotas))
+    agents = sorted(agent for agent in members if agent >= 0 and cost[agent] <= ceiling)
+    helpers = sorted(helper for helper in members if helper < 0)
+    place = {member: k for k, member in enumerate(agents + helpers)}
+    rows = sorted((sorted(place[m] for m in some if m in place), least) for some, least in quotas)
+    counts = np.array([least for _, least in rows], dtype=float)
     common = math.gcd(*(cost[agent] for agent in agents))
     unit = max(common, ceiling // _RESOLUTION)
 
     model = highspy.HighsLp()
-    model.num_col_, model.num_row_ = len(agents), len(rows)
-    model.col_cost_ = np.array([cost[agent] / unit for agent in agents])
-    model.col_lower_, model.col_upper_ = np.zeros(len(agents)), np.ones(len(agents))
-    model.row_lower_, model.row_upper_ = np.ones(len(rows)), np.full(len(rows), np.inf)
-    model.integrality_ = [highspy.HighsVarType.kInteger] * len(agents)
+    model.num_col_, model.num_row_ = len(place), len(rows)
+    model.col_cost_ = np.array([cost[agent] / unit for agent in agents] + [0.0] * len(helpers))
+    model.col_lower_, model.col_upper_ = np.zeros(len(place)), np.ones(len(place))
+    model.row_lower_, model.row_upper_ = counts.clip(min=0), np.where(counts < 0, -counts, np.inf)
+    # Helpers form a bipartite matching, which has a whole solution wherever it has any.
+    kinds = highspy.HighsVarType
+    model.integrality_ = [kinds.kInteger] * len(agents) + [kinds.kContinuous] * len(helpers)
     model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-    model.a_matrix_.start_ = np.cumsum([0, *map(len, rows)]).tolist()
-    model.a_matrix_.index_ = [column for row in rows for column in row]
-    model.a_matrix_.value_ = [1.0] * sum(map(len, rows))
+    model.a_matrix_.start_ = np.cumsum([0, *(len(row) for row, _ in rows)]).tolist()
+    model.a_matrix_.index_ = columns = [column for row, _ in rows for column in row]
+    model.a_matrix_.value_ = [1.0] * len(columns)
 
     def watch(event: Any) -> None:
         gap = event.data_out.mip_gap
@@ -61,7 +68,9 @@ def solve_milp(
     taken = highs.getSolution().col_value
     found = frozenset(agent for agent, x in zip(agents, taken, strict=False) if x > 0.5)
     total = sum(cost[agent] for agent in found)
-    if total > ceiling or any(found.isdisjoint(members) for members in sets):
+    feasible = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+    short = (len(found & some) < least for some, least in quotas if min(some) >= 0)
+    if total > ceiling or not feasible or any(short):
         found, total = start, ceiling
     bound = highs.getInfo().mip_dual_bound
     if total <= lower or not math.isfinite(bound):

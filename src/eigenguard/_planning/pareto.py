@@ -11,10 +11,11 @@ from .._errors import listing
 from .._model import ScenarioOrPath, as_scenario
 from .._results import TAKEN, Progress, Result, counted, silent
 from .._security import attack_model, fragile_sentences
+from .assessment import Question
 from .exact import ExactPlanner
 from .prices import Prices, Solution, money
 from .relaying import Relaying
-from .result import Plan, assessed
+from .result import Plan
 
 _POINT_KEYS = (
     "cost",
@@ -139,8 +140,8 @@ def frontier(
         planner = ExactPlanner(model, prices, deadline)
 
         def point(solution: Solution) -> Plan:
-            asked = math.inf, solution.reached, deadline.share(0.5)
-            return assessed(scenario, prices, solution, "exact", *asked, relaying)
+            question = Question(scenario, prices, relaying, target=solution.reached)
+            return question.answered(solution, deadline.share(0.5))
 
         points = [point(planner.nothing())]
         highest = planner.plan(math.inf, math.inf, deadline.share(0.5))

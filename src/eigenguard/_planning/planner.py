@@ -4,21 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import get_args
+from dataclasses import replace
+from numbers import Real
+from typing import Any, get_args
 
-from .._deadline import DEFAULT_TIME_LIMIT, time_limited
+from .._deadline import DEFAULT_TIME_LIMIT, Deadline, time_limited
 from .._errors import InputError, require_whole, suggest
 from .._model import Scenario, ScenarioOrPath, as_scenario
 from .._results import Progress, silent
 from .._security import ModalAttacks, attack_model
+from .accuracy import Accuracy
+from .assessment import Question
 from .brute_force import BruteForce
 from .exact import ExactPlanner
 from .greedy import Greedy
+from .losses import AfterLosses
 from .prices import Choice, Prices, money
 from .relaying import Relaying
-from .result import Plan, PlannerName, assessed
+from .requirements import Requirement
+from .result import Plan, PlannerName
 
 CostFunction = Callable[[frozenset[str]], float]
+_ONLY_FOR = {
+    "seed_size": "greedy",
+    "cost": "brute-force",
+    "redundancy": "exact",
+    "max_error": "exact",
+}
 
 
 def plan(
@@ -28,6 +40,8 @@ def plan(
     method: PlannerName = "exact",
     target_index: float | None = None,
     tolerate: int | None = None,
+    redundancy: int = 0,
+    max_error: float | None = None,
     seed_size: int | None = None,
     cost: CostFunction | None = None,
     time_limit: float | None = DEFAULT_TIME_LIMIT,
@@ -51,6 +65,11 @@ def plan(
         Ask for the cheapest plan with at least this index. Only a `budget` given here then applies.
     tolerate : int, optional
         Ask for the cheapest plan that corrects this many attacked agents: index 2 · tolerate + 1.
+    redundancy : int
+        Count only what still holds when any this many secure agents are lost, and become normal.
+    max_error : float, optional
+        Ask for the cheapest plan under which the steady-state Kalman filter on the secure sensors
+        has at most this RMS error for every agent's state. Only a `budget` given here then applies.
     seed_size : int, optional
         For `greedy`: the largest set that it starts from. By default 3, or less on large models.
     cost : callable, optional
@@ -79,10 +98,16 @@ def plan(
     """
     scenario = as_scenario(scenario)
     target = _target(target_index, tolerate)
-    _check_method(method, target, seed_size, cost)
+    redundancy = _whole("redundancy", redundancy, 0)
+    only = {"seed_size": seed_size, "cost": cost, "max_error": max_error}
+    _check_method(method, target, only | {"redundancy": redundancy or None})
+    if max_error is not None and not (isinstance(max_error, Real) and max_error > 0):
+        remedy = "Give a number above 0, in the units of the state"
+        raise InputError(f"{max_error!r} is out of range", field="max_error", remedy=remedy)
     prices = Prices.of(scenario)
     if budget is None:
-        budget = math.inf if target is not None or scenario.budget is None else scenario.budget
+        aimed = target is not None or max_error is not None
+        budget = math.inf if aimed or scenario.budget is None else scenario.budget
     cost_of = prices.cost if cost is None else _by_number(cost, scenario, prices)
     if not budget >= (least := cost_of(frozenset())):
         raise InputError(
@@ -90,27 +115,59 @@ def plan(
             field="budget",
             remedy=f"The budget counts normal agents too, so give at least {money(least)}",
         )
-    goal = math.inf if target is None else target
     with time_limited(time_limit, progress) as deadline:
         deadline.report("Finding the modes")
-        model, relaying = attack_model(scenario), Relaying.of(scenario, prices)
-        requirements = [relaying] if relaying and goal == math.inf else []
+        prices = prices.with_fixed_for_sale() if redundancy else prices
+        question = Question(
+            scenario,
+            prices,
+            Relaying.of(scenario, prices),
+            method,
+            budget,
+            target,
+            None if cost is None else cost_of,
+            redundancy,
+            None if max_error is None else Accuracy(scenario, prices, float(max_error)),
+        )
         if method == "exact":
-            planner = ExactPlanner(model, prices, deadline, requirements)
-            solution = planner.plan(budget, goal, deadline)
-        elif method == "greedy":
-            if relaying or not isinstance(model, ModalAttacks):
-                raise InputError(
-                    "`greedy` counts eigenvectors, which do not decide this plant: it has "
-                    "arbitrary disturbances, inputs or links to attack, or too many coupled states",
-                    field="method",
-                    remedy="Use `exact`",
-                )
-            solution = Greedy(model.modal, prices).plan(budget, seed_size, deadline)
-        else:
-            solution = BruteForce(model, prices, cost_of, requirements).plan(budget, goal, deadline)
-        asked = method, budget, target, deadline
-        return assessed(scenario, prices, solution, *asked, relaying, cost_of)
+            return _exact(question, deadline)
+        model = attack_model(scenario)
+        if method == "brute-force":
+            search = BruteForce(model, prices, cost_of, _requirements(question))
+            return question.answered(search.plan(budget, target or math.inf, deadline), deadline)
+        if question.relaying or not isinstance(model, ModalAttacks):
+            raise InputError(
+                "`greedy` counts eigenvectors, which do not decide this plant: it has "
+                "arbitrary disturbances, inputs or links to attack, or too many coupled states",
+                field="method",
+                remedy="Use `exact`",
+            )
+        solution = Greedy(model.modal, prices).plan(budget, seed_size, deadline)
+        return question.answered(solution, deadline)
+
+
+def _exact(question: Question, deadline: Deadline) -> Plan:
+    scenario, lost, goal = question.scenario, question.redundancy, question.target or math.inf
+    model, requirements = attack_model(scenario), _requirements(question)
+    planner = ExactPlanner(model, question.prices, deadline, requirements, lost)
+    # Confirming a plan after every loss takes time of its own.
+    solution = planner.plan(question.budget, goal, deadline.share(0.75) if lost else deadline)
+    if not lost:
+        return question.answered(solution, deadline)
+    choice = solution.choice.union(Prices.of(scenario).fixed)
+    best = question.answered(replace(solution, choice=choice), deadline)
+    return replace(best, bottleneck=scenario.plant.named(planner.bottleneck * (planner.top < goal)))
+
+
+def _requirements(question: Question) -> list[Requirement]:
+    """In the order in which they matter."""
+    relaying = question.relaying if question.target in (None, math.inf) else None
+    asked: list[Requirement] = [each for each in (relaying, question.accuracy) if each]
+    if not question.redundancy:
+        return asked
+    if relaying:
+        relaying.expect_losses(question.redundancy)
+    return [AfterLosses(each, question.redundancy) for each in asked]
 
 
 def _target(target_index: float | None, tolerate: int | None) -> float | None:
@@ -133,18 +190,16 @@ def _whole(field: str, value: float, least: int) -> int:
     return int(value)
 
 
-def _check_method(
-    method: str, target: float | None, seed_size: int | None, cost: CostFunction | None
-) -> None:
+def _check_method(method: str, target: float | None, given: dict[str, Any]) -> None:
     if method not in get_args(PlannerName):
         remedy = suggest(str(method), get_args(PlannerName))
         raise InputError(f"{method!r} is unknown", field="method", remedy=remedy)
-    for field, value, owner in [("seed_size", seed_size, "greedy"), ("cost", cost, "brute-force")]:
-        if value is not None and method != owner:
+    for field, owner in _ONLY_FOR.items():
+        if given[field] is not None and method != owner:
             remedy = f"Leave it out, or use the method `{owner}`"
             raise InputError(f"only `{owner}` takes this", field=field, remedy=remedy)
-    if seed_size is not None:
-        _whole("seed_size", seed_size, 0)
+    if given["seed_size"] is not None:
+        _whole("seed_size", given["seed_size"], 0)
     if method == "greedy" and target not in (None, math.inf):
         raise InputError(
             "`greedy` raises coverage and cannot aim at an index",

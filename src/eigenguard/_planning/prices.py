@@ -51,6 +51,13 @@ class Prices:
         base = normal.sum() + extra[fixed].sum()
         return cls(fixed.tolist(), candidates.tolist(), extra.tolist(), base, scale)
 
+    def with_fixed_for_sale(self) -> Prices:
+        """The agents that are secure already come free, so that a plan may count on losing them."""
+        extra = list(self.extra)
+        for agent in self.fixed:
+            extra[agent] = 0
+        return Prices([], sorted(self.fixed + self.candidates), extra, self.base, self.scale)
+
     def secure(self, choice: Iterable[int]) -> Ints:
         return np.array(sorted([*self.fixed, *choice]), dtype=np.int64)
 

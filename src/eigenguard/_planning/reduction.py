@@ -5,19 +5,23 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 
+from .demands import Demand, unpacked
 from .prices import Choice
 
 Sets = frozenset[Choice]
 
 
-def reduced(sets: Iterable[Choice], cost: list[int]) -> tuple[set[int], Sets]:
-    """The agents that must be chosen, and the sets that are left to meet."""
-    return _Reduction(sets, cost).run()
+def reduced(sets: Iterable[Choice], cost: list[int], kept: Choice) -> tuple[set[int], Sets]:
+    """The agents that must be chosen, and the sets that are left to meet.
+
+    The `kept` members are in other demands too, so none is dropped or stands in for another.
+    """
+    return _Reduction(sets, cost, kept).run()
 
 
 class _Reduction:
-    def __init__(self, sets: Iterable[Choice], cost: list[int]) -> None:
-        self.cost = cost
+    def __init__(self, sets: Iterable[Choice], cost: list[int], kept: Choice) -> None:
+        self.cost, self.kept = cost, kept
         self.members = dict(enumerate(map(set, sets)))
         self.sets_of: defaultdict[int, set[int]] = defaultdict(set)
         for number, members in self.members.items():
@@ -34,7 +38,7 @@ class _Reduction:
                     self._drop_supersets(number)
             agents, self.shrunk_agents = self.shrunk_agents, set()
             for agent in agents:
-                if self.sets_of[agent]:
+                if self.sets_of[agent] and agent not in self.kept:
                     self._drop_if_dominated(agent)
         return self.chosen, frozenset(map(frozenset, self.members.values()))
 
@@ -42,7 +46,7 @@ class _Reduction:
         """Whatever meets this set meets those that contain it. A set of one leaves no choice."""
         members = self.members[number]
         supersets = set.intersection(*[self.sets_of[agent] for agent in members])
-        if len(members) == 1:
+        if len(members) == 1 and self.kept.isdisjoint(members):
             self.chosen |= members
         else:
             supersets.remove(number)
@@ -55,27 +59,27 @@ class _Reduction:
         """An agent is of no use if a cheaper one, or an equal earlier one, meets all its sets."""
         numbers, cost = self.sets_of[agent], self.cost
         rivals = set.intersection(*[self.members[number] for number in numbers])
-        if len(rivals) > 1 and min((cost[rival], rival) for rival in rivals)[1] != agent:
+        if len(rivals) > 1 and agent != min((cost[a], a) for a in rivals - self.kept)[1]:
             for number in numbers:
                 self.members[number].remove(agent)
             self.shrunk_sets |= numbers
             numbers.clear()
 
 
-def independent_parts(sets: Sets) -> list[Sets]:
-    """Split the sets into groups that share no agent."""
-    unvisited: defaultdict[int, list[Choice]] = defaultdict(list)
-    for members in sets:
-        for agent in members:
-            unvisited[agent].append(members)
+def independent_parts(demands: Iterable[Demand]) -> list[frozenset[Demand]]:
+    """Split the demands into groups that share no member."""
+    unvisited: defaultdict[int, list[Demand]] = defaultdict(list)
+    for demand in demands:
+        for agent in unpacked(demand)[0]:
+            unvisited[agent].append(demand)
     parts = []
     while unvisited:
         stack = unvisited.popitem()[1]
-        part: set[Choice] = set()
+        part: set[Demand] = set()
         while stack:
-            if (members := stack.pop()) not in part:
-                part.add(members)
-                for agent in members:
+            if (demand := stack.pop()) not in part:
+                part.add(demand)
+                for agent in unpacked(demand)[0]:
                     stack += unvisited.pop(agent, ())
         parts.append(frozenset(part))
     return parts

@@ -16,6 +16,7 @@ from .._deadline import Deadline
 from .._model import Network, Scenario
 from .._model.relays import Relays
 from .._security import MotionFinder, attack_model, motion_finder
+from .losses import AfterLosses
 from .prices import Choice, Prices
 from .requirements import indispensable
 
@@ -32,6 +33,7 @@ class Relaying:
         self._determined: dict[tuple[frozenset[int], int], bool] = {}
         self._pinned: dict[frozenset[int], set[int]] = {}
         self._asked_for: set[int] = set()
+        self._given_up: set[int] = set()
 
     @classmethod
     def of(cls, scenario: Scenario, prices: Prices) -> Relaying | None:
@@ -40,10 +42,22 @@ class Relaying:
         return cls(scenario, prices) if applies else None
 
     def is_met(self, choice: Choice, network: Network | None = None) -> bool:
-        return next(self._dependent(choice, self._servable, network), None) is None
+        dependent = self._dependent(choice, self._servable, network)
+        return not self._hides(choice) and next(dependent, None) is None
+
+    def expect_losses(self, count: int) -> None:
+        """Give up on the agents that some loss cuts off even if all are secure."""
+        everyone = frozenset(self._prices.candidates)
+        for lost in AfterLosses(self, count).fatal(everyone, Deadline()):
+            if self._hides(everyone - lost):
+                return
+            self._given_up.update(self._dependent(everyone - lost, self._servable))
+            self._servable = [agent for agent in self._servable if agent not in self._given_up]
 
     def unmet(self, choice: Choice, deadline: Deadline) -> set[Choice]:
         everyone, sets = frozenset(self._prices.candidates), set[Choice]()
+        if self._hides(choice):
+            return sets
         relays = self._relays(choice)
 
         def fails(agent: int, other: Choice) -> bool:
@@ -56,18 +70,18 @@ class Relaying:
         self._asked_for.update(*sets)
         return sets
 
-    def dependent(self, choice: Choice) -> list[int]:
-        return list(self._dependent(choice, self._wanted))
+    def dependent(self, choice: Choice, redundancy: int = 0) -> list[int]:
+        """As the plan stands, or after some loss of so many secure agents."""
+        found = self._given_up.union(self._dependent(choice, self._wanted))
+        for lost in AfterLosses(self, redundancy).fatal(choice, Deadline()) if redundancy else ():
+            found.update(self._dependent(choice - lost, self._servable))
+        return sorted(found)
 
     def relays(self, choice: Choice) -> list[int]:
         """The agents that are secure for the links' sake, and that no attack would need."""
 
-        def is_spare(agent: int) -> bool:
-            return not self._model.hidden(
-                self._model.trusting(self._prices.secure(choice - {agent}))
-            )
-
-        return list(filter(is_spare, sorted(choice & self._asked_for)))
+        asked = sorted(choice & self._asked_for)
+        return [agent for agent in asked if not self._hides(choice - {agent})]
 
     def saving_link(self, choice: Choice, relay: int, deadline: Deadline) -> tuple[int, int] | None:
         """A new link with which this relay could stay normal: round it, or straight to the data."""
@@ -88,6 +102,9 @@ class Relaying:
             if self.is_met(rest, Network.of(network.size, np.vstack([network.links, link]))):
                 return link
         return None
+
+    def _hides(self, choice: Choice) -> bool:
+        return bool(self._model.hidden(self._model.trusting(self._prices.secure(choice))))
 
     def _relays(self, choice: Choice, network: Network | None = None) -> Relays:
         return Relays(network or self._scenario.network, self._prices.secure(choice))

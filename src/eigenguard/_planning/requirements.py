@@ -10,7 +10,7 @@ from .prices import Choice
 
 
 class Requirement(Protocol):
-    """A demand on fully protected plants which securing more agents never spoils."""
+    """A demand on plans, beside their index, which securing more agents never spoils."""
 
     def is_met(self, choice: Choice) -> bool: ...
 

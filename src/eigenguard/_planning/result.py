@@ -1,34 +1,25 @@
-"""A protection plan, assessed afresh and apart from the method that chose it."""
+"""A protection plan, as data and in words."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._deadline import Deadline, OutOfTime
 from .._errors import listing
-from .._model import Scenario
 from .._results import Result, counted, plain
 from .._security import (
     Witness,
-    bound_index,
     corrected,
     detected,
     fragile_sentences,
     index_sentence,
     tolerance_sentences,
 )
-from .prices import Choice, Prices, Solution, money
-from .relaying import Relaying
-from .ties import with_clearest_sensors
+from .prices import money
 
 PlannerName = Literal["exact", "brute-force", "greedy"]
-_OVERTIME = 1.0
-_MOST_RELAYS = 8
-"""For which a link is sought."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +64,7 @@ class Plan(Result):
     target_index : int, inf or None
         The index that was asked for.
     meets_target : bool
-        None was, or the plan reaches it.
+        The plan has the index and the error that were asked for, if any.
     seed_size : int or None
         For `greedy`: the largest seeds that it completed.
     guarantee : float or None
@@ -89,6 +80,17 @@ class Plan(Result):
     dependent : tuple of str
         Under takeover and with an infinite index: the agents whose data still have too few routes,
         because the budget, `unsecurable` or a missing link allows no better.
+    redundancy : int
+        `index`, `attack` and `error` are those after the worst loss of this many secure agents.
+    bottleneck : tuple of str
+        With redundancy: an attack that no plan can keep out after such a loss, if there is one.
+    max_error : float or None
+        The error that was asked for.
+    error : float or None
+        If one was: the largest RMS error of an agent's state, in the steady-state Kalman filter on
+        the secure sensors.
+    least_error : float or None
+        If the plan misses `max_error`: the error with every agent secure that can be.
 
     Examples
     --------
@@ -122,6 +124,11 @@ class Plan(Result):
     relays: tuple[str, ...] = ()
     saving_links: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     dependent: tuple[str, ...] = ()
+    redundancy: int = 0
+    bottleneck: tuple[str, ...] = ()
+    max_error: float | None = None
+    error: float | None = None
+    least_error: float | None = None
 
     @property
     def uncovered(self) -> int:
@@ -138,7 +145,7 @@ class Plan(Result):
 
     @property
     def meets_target(self) -> bool:
-        return self.target_index is None or self.index >= self.target_index
+        return self.index >= (self.target_index or 0) and self.least_error is None
 
     def to_dict(self) -> dict[str, Any]:
         keys = (*self.__dataclass_fields__, "uncovered", "detects", "corrects", "meets_target")
@@ -150,7 +157,9 @@ class Plan(Result):
         lines = [
             f"Secure {who if self.secure else 'no agent'} at a cost of {money(self.cost)}{budget}.",
             index_sentence(self.index, self._smallest_attack(), self.lasting, self.threat),
+            *self._redundancy_sentences(),
             *relay_sentences(self),
+            *self._error_sentences(),
             *self._target_sentences(),
             *fragile_sentences(self.fragile, self.margin, self.index_if_rounded),
             self._quality_sentence(),
@@ -166,8 +175,29 @@ class Plan(Result):
     def _smallest_attack(self) -> float:
         return self.index if self.attack is None else len(self.attack.agents)
 
+    def _redundancy_sentences(self) -> Iterator[str]:
+        if self.redundancy:
+            yield f"This holds after the loss of any {counted(self.redundancy, 'secure agent')}."
+        if self.bottleneck:
+            yield (
+                f"No plan keeps full protection after such a loss: an attack on "
+                f"{listing(self.bottleneck)} is then unseen. Add sensors."
+            )
+
+    def _error_sentences(self) -> Iterator[str]:
+        if self.error is None:
+            return
+        error = "no finite error" if self.error == math.inf else f"an RMS error of {self.error:.4g}"
+        yield f"The Kalman filter on the secure sensors has {error} for the worst-served agent."
+        if self.least_error is not None and self.max_error is not None:
+            reason = f"securing every agent that can be gives {self.least_error:.4g}"
+            if self.least_error <= self.max_error:
+                found = "reaches it" if self.optimal else "was found to reach it"
+                reason = f"no plan within the budget {found}"
+            yield f"The error {self.max_error:g} is missed: {reason}."
+
     def _target_sentences(self) -> list[str]:
-        if self.meets_target:
+        if self.index >= (self.target_index or 0):
             return []
         if self.index < self.index_upper_bound:
             return [f"No affordable plan with index {self.target_index} was found in time."]
@@ -186,7 +216,8 @@ class Plan(Result):
             )
         higher = self.index < self.index_upper_bound and self.target_index is None
         return (
-            f"Not proven optimal: this index costs at least {money(self.cost_lower_bound)}"
+            f"Not proven optimal: this {'index' if self.max_error is None else 'accuracy'} "
+            f"costs at least {money(self.cost_lower_bound)}"
             f"{', and a higher one may be affordable' if higher else ''}."
         )
 
@@ -201,68 +232,3 @@ def relay_sentences(plan: Plan) -> Iterator[str]:
             f"The data of {listing(plan.dependent)} still pass normal relays on too few routes, "
             "and can be cut off. Add links, or secure those relays."
         )
-
-
-def assessed(
-    scenario: Scenario,
-    prices: Prices,
-    solution: Solution,
-    method: PlannerName,
-    budget: float,
-    target: float | None,
-    deadline: Deadline,
-    relaying: Relaying | None,
-    cost_of: Callable[[Choice], float] | None = None,
-) -> Plan:
-    """The plan for a solution: break its ties, find its index anew, and see what is proven."""
-    choice, deadline = solution.choice, deadline.overtime(_OVERTIME)
-    verdict = bound_index(scenario, prices.secure(choice), deadline, max(solution.reached, 1))
-    if choice and verdict.lower > 1:
-        choice = with_clearest_sensors(
-            scenario, prices, cost_of or prices.cost, choice, verdict.lower, deadline.share(0.1)
-        )
-    relaying = relaying if verdict.lower == math.inf else None
-    if relaying and choice != solution.choice and not relaying.is_met(choice):
-        choice = solution.choice
-    secure = prices.secure(choice)
-    if choice != solution.choice:
-        verdict = bound_index(scenario, secure, deadline.overtime(_OVERTIME), verdict.lower)
-    attainable = 0 if verdict.upper == 0 else max(solution.attainable, verdict.lower)
-    verified = verdict.confirmed and verdict.upper >= solution.reached
-    highest = verdict.lower >= min(attainable, target or math.inf)
-    return Plan(
-        secure=scenario.plant.named(secure),
-        cost=solution.cost,
-        index=verdict.lower,
-        proven=verdict.lower == verdict.upper,
-        optimal=verified and highest and solution.cost <= solution.least_cost,
-        cost_lower_bound=max(solution.least_cost, 0.0),
-        index_upper_bound=attainable,
-        attack=verdict.witness,
-        coverage=verdict.coverage,
-        full_coverage=verdict.full_coverage,
-        verified=verified,
-        margin=verdict.margin.value,
-        fragile=verdict.margin.fragile or not verified,
-        method=method,
-        budget=budget,
-        target_index=target,
-        seed_size=solution.seed_size,
-        guarantee=solution.guarantee,
-        index_if_rounded=verdict.index_if_rounded,
-        lasting=scenario.lasting,
-        threat=scenario.threat,
-        **(_about_links(scenario, relaying, choice, deadline.share(0.1)) if relaying else {}),
-    )
-
-
-def _about_links(
-    scenario: Scenario, relaying: Relaying, choice: Choice, deadline: Deadline
-) -> dict[str, Any]:
-    plant, relays, links = scenario.plant, relaying.relays(choice), {}
-    with suppress(OutOfTime):
-        for relay in relays[:_MOST_RELAYS]:
-            if link := relaying.saving_link(choice, relay, deadline):
-                links[plant.names[relay]] = plant.named(link)
-    dependent = plant.named(relaying.dependent(choice))
-    return {"relays": plant.named(relays), "saving_links": links, "dependent": dependent}

@@ -19,8 +19,8 @@ from .index_bounds import IndexBounds, bound_index, corrected, detected
 from .interface import AttackModel, Search
 from .modal.attacks import ModalAttacks
 from .modal.observability import UnobservableSubspace
-from .modal.output_matrix import ModalOutputMatrix
+from .modal.output_matrix import ModalOutputMatrix, trusting
 from .search.attacks import AttackSearch
-from .search.collector import AttackCollector, AttackSet
+from .search.collector import AttackCollector, AttackSet, Smallest
 from .unknown_inputs.hidden import MotionFinder
 from .witness import Witness, eigenvalue_text, persistence

@@ -51,6 +51,8 @@ class Neighbourhood:
     states: int
     closed: bool
     """It has every row that bears on it, so the security index speaks for it."""
+    _readouts: dict[tuple[Rows, frozenset[int]], StateReadout | None] = field(default_factory=dict)
+    """Kept, since the designer may later learn that the same rows reveal more."""
 
     def subsets(self, most: int) -> Iterator[tuple[int, ...]]:
         """The sets of at most `most` suspects, smallest first."""
@@ -79,9 +81,11 @@ class Neighbourhood:
         """
         rows = designer.graph.without(self.rows, set(excluded))
         untold = designer.problem.doubted.intersection(excluded) - ({agent} if honest else set())
-        return designer.stable_readout(
-            agent, rows, observable=self.closed, untold=untold.__contains__
-        )
+        if (rows, untold) not in self._readouts:
+            self._readouts[rows, untold] = designer.stable_readout(
+                agent, rows, observable=self.closed, untold=untold.__contains__
+            )
+        return self._readouts[rows, untold]
 
 
 _ByPart = dict[ReadoutPart, Floats]
@@ -197,7 +201,7 @@ def start_up_excess(estimator: ResilientEstimator, agent: int) -> Floats:
             if part.own_state is not None:
                 whole, system = _error_system(estimator, part, widest)
                 count = len(widest[whole])
-                G = np.hstack([system.G[:, -count:], system.initial])
+                G = np.hstack([system.G[:, system.G.shape[1] - count :], system.initial])
                 groups = (1,) * count + (system.initial.shape[1],)
                 system = replace(system, G=G, groups=groups)
                 problems.append(PeakGainProblem(system, part.own_state))

@@ -16,10 +16,9 @@ import numpy as np
 
 from ..._detectors.sums import ResidualModel
 from ..._errors import InputError, listing
-from ..._linalg.decoupling import Decoupling, split_innovation
+from ..._linalg.kalman import decoupled, estimable_part
 from ..._linalg.peak_gain import PeakGainProblem, envelopes
 from ..._linalg.stability import least_reached_mode
-from ..._linalg.staircase import ObservablePart
 from ..._linalg.tolerance import checked_tolerance
 from ..._model import Floats, Ints, Partition, Plant
 from ..._model.arrays import submatrix
@@ -218,17 +217,10 @@ class ObserverDesigner:
 
     def estimable(self, model: Subsystem, *, whole: bool) -> EstimablePart | None:
         """What an observer can estimate. `whole` says that the rows determine the subsystem."""
-        seen, W = ObservablePart.whole(len(model.A)), model.unknown
-        if W.size:
-            if (decoupling := Decoupling.of(model.A, model.C, W, self._tolerance)) is None:
-                return None
-            seen, W = decoupling.part, decoupling.W
-        if not whole and len(seen.project):
-            A, C = _decoupled(model, seen, W)
-            if (inner := ObservablePart.seen_by(A, C, self._tolerance)) is None:
-                return None
-            inner = inner.with_decaying(A) if self.scenario.lasting else inner
-            seen, W = seen.then(inner), inner.project @ W
+        system = model.A, model.C, model.unknown, self._tolerance
+        if (found := estimable_part(*system, whole=whole, decaying=self.scenario.lasting)) is None:
+            return None
+        seen, W = found
         # The error of a model grows with each state, so all that a row may read must be known.
         if model.model_error and not np.isin(seen.project, (0, 1)).all():
             return None
@@ -307,7 +299,7 @@ class ObserverDesigner:
         which, cure = "", "them"
         if self._unserved and self._unserved[0].C.size:
             model, part = self._unserved
-            A, C = _decoupled(model, part.seen, part.unknown)
+            A, C = decoupled(model.A, model.C, part.seen, part.unknown)
             mode, place = least_reached_mode(A.T, C.T)
             which = f", above all the mode at {eigenvalue_text(self.plant.in_own_time(mode))}"
             moved = np.abs(part.seen.lift[: len(model.states), place]).argmax()
@@ -452,14 +444,6 @@ class ObserverDesigner:
                     reads = self.graph.dense(self.own_rows(part.agent), unbounded)
                     checks[part][0][:, np.any(reads, axis=1)] = np.inf
         return innovations, checks
-
-
-def _decoupled(model: Subsystem, seen: ObservablePart, unknown: Floats) -> tuple[Floats, Floats]:
-    """A and C of a part, with the unknown inputs at whatever explains the next reading."""
-    A, C = seen.project @ model.A @ seen.lift, model.C @ seen.lift
-    if not unknown.size:
-        return A, C
-    return A - split_innovation(C, unknown, np.eye(len(C)))[0] @ C @ A, C
 
 
 def _named(

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from ..._linalg.decoupling import split_innovation
-from ..._linalg.factors import along_diagonal, cholesky, kalman_update, square_factor
+from ..._linalg.factors import along_diagonal, cholesky, square_factor
+from ..._linalg.kalman import steady_filter
 from ..._linalg.peak_gain import STABLE_BELOW, ErrorSystem, reachable_ellipsoid, spectral_radius
-from ..._linalg.riccati import stabilising_riccati
 from ..._linalg.staircase import ObservablePart
 from ..._model import Floats, Ints, Mask, Partition
 from ..model_error import ModelError
@@ -153,8 +153,6 @@ def kalman_observer(
 ) -> Observer | None:
     """The steady-state Kalman filter of a part of the state; None if no gain is stable.
 
-    The prior covariance solves P = A P Aᵀ − A P Cᵀ (C P Cᵀ + R)⁻¹ C P Aᵀ + Q. With unknown inputs,
-    the innovation first gives their effect, and that equation is for the system which is then left.
     `outside` is the standard deviation to assume for the signals of other agents.
     """
     project, lift, plant = part.seen.project, part.seen.lift, problem.scenario.plant
@@ -167,20 +165,11 @@ def kalman_observer(
             process_root = square_factor(
                 np.hstack([process_root, project @ model.outside * outside])
             )
-        cancelling, rest = split_innovation(C, part.unknown, measurement_root)
-        left = np.eye(len(A)) - cancelling @ C
-        noise = np.hstack([left @ process_root, cancelling @ measurement_root])
-        # In units of the noise, so that the result does not depend on those of the user.
-        unit = np.linalg.norm(noise, axis=1)
-        white, noise = square_factor((rest @ C * unit).T), noise / unit[:, None]
-        prior = stabilising_riccati((left @ A * unit / unit[:, None]).T, white, noise @ noise.T)
-        if prior is None:
-            return None
-        gain, error_root = kalman_update(
-            unit[:, None] * cholesky(prior), rest @ C, np.eye(len(rest))
-        )
     except np.linalg.LinAlgError:
         return None
+    if (found := steady_filter(A, C, part.unknown, process_root, measurement_root)) is None:
+        return None
+    gain, error_root = found
     first_rows = model.rows[Partition.of(model.row_groups).offsets[:-1]]
     observer = Observer(
         states=model.states,
@@ -190,7 +179,7 @@ def kalman_observer(
         A=A,
         B=project @ model.B,
         C=C,
-        gain=cancelling + gain @ rest,
+        gain=gain,
         start=project[:, : len(model.states)] @ problem.scenario.estimate0[model.states],
         initial=project @ model.initial_ellipsoid(initial_errors),
         process=project @ model.process,

@@ -28,11 +28,17 @@ class AttackSearch:
     """
 
     def __init__(
-        self, modal: ModalOutputMatrix, trusted: Mask, margin: Margin | None = None
+        self,
+        modal: ModalOutputMatrix,
+        trusted: Mask,
+        margin: Margin | None = None,
+        columns: Mask | None = None,
     ) -> None:
+        """`columns` are those that an attack may use; by default all that no trusted agent pins."""
         self.modal, self.trusted = modal, trusted
         self.margin = margin or modal.margin()
-        is_open = modal.open_columns(trusted)
+        self._open = modal.open_columns(trusted) if columns is None else columns
+        is_open = self._open.copy()
         self._entries = entries = is_open[modal.column]
         watched = entries & trusted[modal.agent]
         alone = np.bincount(modal.row, entries)[modal.row] == 1
@@ -59,6 +65,10 @@ class AttackSearch:
 
         `earlier` is the collector for the same limit and fewer trusted agents, which saves work.
         """
+        # A small attack cannot use a column that many agents are sure to see.
+        if self._coupled and (crowded := self._certain >= limit).any():
+            narrower = AttackSearch(self.modal, self.trusted, self.margin, self._open & ~crowded)
+            return narrower.below(limit, deadline, earlier)
         collector = AttackCollector(limit, smallest=False)
         if earlier is not None:
             collector.cleared = earlier.cleared

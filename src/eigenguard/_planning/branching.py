@@ -1,0 +1,113 @@
+"""Branch and bound for an accurate plan among a few dozen agents whose sensors all matter.
+
+There a set that fails rules out few others, so the hitting-set problem learns slowly. Tangents to
+the error, as a function of each agent's share of information, rule out whole branches.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from .._deadline import Deadline, OutOfTime
+from .._model import Floats
+from .accuracy import Accuracy
+from .prices import Choice, Prices
+
+MOST_AGENTS = 100
+_REFINEMENTS = 4
+"""Of the relaxation, in one attempt to rule a branch out."""
+
+_Tangent = tuple[Floats, float]
+
+
+class Branching:
+    """Improves on `best` until `run` finishes, which proves it. Only `accepts` admits a plan."""
+
+    def __init__(
+        self, accuracy: Accuracy, prices: Prices, accepts: Callable[[Choice], bool], best: Choice
+    ) -> None:
+        self._accuracy, self._prices, self._accepts, self.best = accuracy, prices, accepts, best
+        self._step = math.gcd(*(prices.extra[agent] for agent in prices.candidates)) or 1
+        self._cost = np.array([extra / self._step for extra in prices.extra])
+
+    def run(self, deadline: Deadline) -> bool:
+        """Whether it finished in time."""
+        self._deadline = deadline
+        free = frozenset(agent for agent in self._prices.candidates if not self._cost[agent])
+        with suppress(OutOfTime):
+            self._improve(self.best)
+            self._visit(free, sorted({*self._prices.candidates} - free), [])
+            return True
+        return False
+
+    def _visit(self, chosen: Choice, allowed: list[int], tangents: list[_Tangent]) -> None:
+        self._deadline.check()
+        shares = np.zeros(len(self._cost))
+        shares[list(chosen)] = 1
+        here = self._accuracy.tangent(shares)
+        if (here is None or here[0] @ shares >= here[1]) and self._accepts(chosen):
+            self._improve(chosen)
+            return
+        here = here or self._accuracy.tangent(np.maximum(shares, 1e-3))
+        tangents = [*tangents[-2 * _REFINEMENTS :], *filter(None, [here])]
+        allowed = sorted(allowed, key=lambda a: here[0][a] / self._cost[a] if here else -a)
+        spread = shares
+        while True:
+            left = self._prices.spent(self.best) - self._prices.spent(chosen) - self._step
+            if not (allowed := [a for a in allowed if self._prices.extra[a] <= left]):
+                return
+            money = left / self._step
+            if any(self._rules_out(each, shares, allowed, money) for each in tangents):
+                return
+            # With room for one more agent only, its own visit is as quick as a relaxation.
+            for _ in range(_REFINEMENTS * (2 * self._cost[allowed].min() <= money)):
+                spread = self._spread(shares, spread, allowed, money, tangents)
+                if (tangent := self._accuracy.tangent(spread)) is None:
+                    break
+                tangents.append(tangent)
+                if self._rules_out(tangent, shares, allowed, money):
+                    return
+                if tangent[0] @ spread >= tangent[1]:
+                    break
+            self._visit(chosen | {allowed.pop()}, allowed, tangents)
+
+    def _rules_out(
+        self, tangent: _Tangent, shares: Floats, allowed: list[int], money: float
+    ) -> bool:
+        """Whether the inequality is out of reach, even if agents are sold in fractions."""
+        weights, costs = tangent[0][allowed], self._cost[allowed]
+        order = np.argsort(-weights / costs)
+        bought = ((money - costs[order].cumsum()) / costs[order] + 1).clip(0, 1)
+        most = min(weights[order] @ bought, weights.max() * (money // costs.min()))
+        return bool(tangent[0] @ shares + most < tangent[1])
+
+    def _spread(
+        self,
+        shares: Floats,
+        last: Floats,
+        allowed: list[int],
+        money: float,
+        tangents: list[_Tangent],
+    ) -> Floats:
+        """The money shared out among the allowed agents, shifted towards those that help most."""
+        costs, part = self._cost[allowed], np.ones(len(allowed))
+        if last is not shares and tangents:
+            part = (last[allowed] + 1e-3) * tangents[-1][0][allowed] / costs + 1e-300
+        for _ in range(4):
+            part = np.minimum(part / (part @ costs) * money, 1)
+        spread = shares.copy()
+        spread[allowed] = part
+        return spread
+
+    def _improve(self, choice: Choice) -> None:
+        """Take this plan, without the agents that it can spare, if it is the best so far."""
+        self.best = min(self.best, choice, key=self._prices.order)
+        for agent in sorted(choice, key=lambda agent: (self._cost[agent], agent), reverse=True):
+            self._deadline.check()
+            if self._accepts(choice - {agent}):
+                choice -= {agent}
+                self.best = min(self.best, choice, key=self._prices.order)
