@@ -19,7 +19,7 @@ from eigenguard._systems import platoon
 
 
 def covering(sees, extra=None):
-    """Agent i sees mode j where `sees[i, j]`, so full protection is a set hitting_set."""
+    """Agent i sees mode j where `sees[i, j]`, so full protection is a set cover."""
     return scenario_of(np.diag(np.arange(1.0, sees.shape[1] + 1)), sees.astype(float), extra=extra)
 
 
@@ -90,7 +90,7 @@ def test_a_cover_at_a_known_floor_is_the_one_that_a_proof_would_accept():
     rng = np.random.default_rng(0)
     sets = {frozenset(rng.choice(30, 6, replace=False).tolist()) for _ in range(80)}
     proven = hitting_set.HittingSetSolver([1] * 30).solve(sets, 0, Deadline())
-    assert len(hitting_set.greedy_hitting_set(sets, [1] * 30)) > proven.lower
+    assert len(hitting_set.greedy_cover(sets, [1] * 30)) > proven.lower
     for floor in (proven.lower - 1, proven.lower):
         found = hitting_set.HittingSetSolver([1] * 30).solve(sets, floor, Deadline())
         assert len(found.choice) == found.lower == proven.lower
@@ -114,7 +114,7 @@ def test_a_target_on_a_metered_grid_is_proven_and_needs_every_agent_in_it():
 
 @pytest.fixture(scope="module")
 def hard_cover():
-    """Random sets of five agents: HiGHS needs hours to prove the smallest hitting_set."""
+    """Random sets of five agents: HiGHS needs hours to prove the smallest cover."""
     rng = np.random.default_rng(0)
     return covering(np.array([rng.permutation(200) < 5 for _ in range(1200)]).T)
 

@@ -1,6 +1,7 @@
 """Routes past normal relays, and plans that count the links."""
 
 import math
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 import networkx as nx
@@ -12,6 +13,7 @@ from taken import relayed
 import eigenguard as eg
 from eigenguard._model import Network
 from eigenguard._model.relays import Relays
+from eigenguard._simulation import nodes
 
 
 def fewest_that_part(graph, secure, ends):
@@ -108,3 +110,28 @@ def test_the_report_compares_the_threats_and_warns_of_a_single_relay(tmp_path):
     page = found.report.read_text()
     assert "Three threats" in page
     assert "would save securing r1" in page
+
+
+@pytest.mark.parametrize("claim", [{"contradicted": (0,)}, {"overrun": True}])
+def test_a_taken_agent_can_neither_discredit_a_secure_one_nor_void_its_own_name(claim, monkeypatch):
+    agents = [{"name": "camera", "C": {"oven": 1}}, {"name": "oven", "A": 1, "B": 0.1}]
+    keys = {
+        "threat": "takeover",
+        "agents": [*agents, {"name": "east"}, {"name": "west"}],
+        "links": [[end, relay] for end in ("camera", "oven") for relay in ("east", "west")],
+        "secure": ["camera", "oven"],
+        "noise": {"process": 0.01, "measurement": 0.05},
+        "attacks": [{"agents": ["east"], "kind": "lie", "size": 5, "start": 20}],
+        "simulation": {"steps": 30},
+    }
+    converse = nodes._converse
+
+    def with_false_claim(turns):
+        outputs = converse(turns)
+        diagnosis = replace(outputs[2].diagnosis, alarm=True, **claim)
+        outputs[2] = replace(outputs[2], diagnosis=diagnosis)
+        return outputs
+
+    monkeypatch.setattr(nodes, "_converse", with_false_claim)
+    run = eg.simulate(eg.from_dict(keys))
+    assert (run.flagged, run.detection.contradicted) == ({"east": 20}, {})

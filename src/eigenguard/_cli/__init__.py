@@ -1,5 +1,6 @@
 """The `eigenguard` command. Commands import the engine late, so that `--help` is quick."""
 
+import gc
 import io
 import os
 import sys
@@ -16,6 +17,7 @@ def main() -> None:
     # Threads only slow BLAS down on our small blocks. It reads these once, when NumPy loads.
     if not any(name in os.environ for name in _THREAD_SETTINGS):
         os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+    gc.set_threshold(1_000_000)  # searches build millions of sets, and hardly a cycle
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

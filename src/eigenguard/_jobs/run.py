@@ -18,7 +18,7 @@ from .._estimators.observers.estimator import BankEstimator
 from .._methods import ESTIMATORS
 from .._model import Attack, EstimatorSettings, Scenario, ScenarioOrPath, as_scenario
 from .._output import OutputFolder, printable
-from .._planning import Frontier, Plan, frontier, plan
+from .._planning import Frontier, Plan, error_tradeoff, frontier, plan
 from .._report import PAGE
 from .._report.advice import advice
 from .._report.findings import Findings
@@ -79,6 +79,10 @@ class Assessment(Findings, Result):
     threats : tuple of ThreatRow
         For each `threat`: the `index` of `protection`, and the `cost`, the `secure` agents and the
         `error_bound` of full protection.
+    accuracy : tuple of Plan
+        Where noise is given: ever dearer plans with full protection, each with a smaller `error`.
+    kalman_error : float or None
+        That error under `protection`.
     notes : tuple of str
         What was changed or left out, and why.
     planned : bool
@@ -111,7 +115,7 @@ class Assessment(Findings, Result):
     def to_dict(self) -> dict[str, Any]:
         about, verdict = self.protection, self.verdict
         parts = "current plan frontier weak_points certificate simulation baseline stealthy"
-        parts += " unfiltered credulous threats notes"
+        parts += " unfiltered credulous threats accuracy kalman_error notes"
         return plain_dict(
             {
                 "verdict": verdict.level,
@@ -187,6 +191,10 @@ def run(
     seconds = _SIDE_SHARE / 2 * (math.inf if time_limit is None else time_limit)
     seconds = seconds if finished else min(seconds, _LAST_CHANCE)
     threats = tuple(compare_threats(scenario, protection, tradeoff.points[-1], seconds, progress))
+    accuracy, kalman_error = tuple[Plan, ...](), None
+    if (full := best if best.index == math.inf else tradeoff.points[-1]).index == math.inf:
+        asked = full, protection.secure, seconds, progress
+        accuracy, kalman_error = error_tradeoff(scenario, *asked)
     certificate = simulation = baseline = stealthy = unfiltered = credulous = None
     with folder:
         if designed := _design(scenario, protection, notes, progress):
@@ -214,6 +222,8 @@ def run(
             unfiltered=unfiltered,
             credulous=credulous,
             threats=threats,
+            accuracy=accuracy,
+            kalman_error=kalman_error,
         )
         progress("Drawing the report", None)
         from .._report.page import write_report  # matplotlib is slow to load

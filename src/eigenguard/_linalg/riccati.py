@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from .._model import Floats
 from .peak_gain import STABLE_BELOW, spectral_radius
@@ -59,4 +58,6 @@ def _doubling(A: Floats, B: Floats, Q: Floats) -> Floats | None:
 
 
 def _schur(A: Floats, B: Floats, Q: Floats) -> Floats:
+    from scipy.linalg import solve_discrete_are
+
     return np.asarray(solve_discrete_are(A, B, Q, np.eye(B.shape[1])), dtype=np.float64)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import block_array, eye_array
 
@@ -9,6 +11,11 @@ from .tolerance import SparseNumbers, scatter
 
 _ITERATIONS = 8
 _SHIFT = 1e-3
+
+
+def lean_panels(size: int) -> dict[str, Any]:
+    """Options for SuperLU, whose wide panels only cost time and memory on a huge sparse matrix."""
+    return {"panel_size": 1, "relax": 1} if size > 20_000 else {}
 
 
 def least_singular_value(matrix: SparseNumbers) -> float:
@@ -27,7 +34,7 @@ def least_singular_value(matrix: SparseNumbers) -> float:
         format="csc",
     )
     try:
-        factors = splu(augmented)
+        factors = splu(augmented, **lean_panels(height + width))
     except RuntimeError:  # singular to working precision
         return 0.0
     vector = scatter(width).real

@@ -4,3 +4,4 @@ from .pareto import Frontier, frontier
 from .planner import plan
 from .prices import money
 from .result import Plan, PlannerName, relay_sentences
+from .tradeoff import SEVERAL_TIMES, error_tradeoff

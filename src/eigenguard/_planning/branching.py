@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .accuracy import Accuracy
 from .prices import Choice, Prices
 
 MOST_AGENTS = 100
+_FIRST_REFINEMENTS = 60
 _REFINEMENTS = 4
 """Of the relaxation, in one attempt to rule a branch out."""
 
@@ -25,24 +27,51 @@ _Tangent = tuple[Floats, float]
 
 
 class Branching:
-    """Improves on `best` until `run` finishes, which proves it. Only `accepts` admits a plan."""
+    """Improves on `best`, and raises the `lower` bound on its cost. `accepts` admits a plan."""
 
     def __init__(
         self, accuracy: Accuracy, prices: Prices, accepts: Callable[[Choice], bool], best: Choice
     ) -> None:
         self._accuracy, self._prices, self._accepts, self.best = accuracy, prices, accepts, best
+        self.lower = 0
         self._step = math.gcd(*(prices.extra[agent] for agent in prices.candidates)) or 1
         self._cost = np.array([extra / self._step for extra in prices.extra])
 
-    def run(self, deadline: Deadline) -> bool:
-        """Whether it finished in time."""
+    def run(self, deadline: Deadline) -> None:
         self._deadline = deadline
         free = frozenset(agent for agent in self._prices.candidates if not self._cost[agent])
+        priced = sorted({*self._prices.candidates} - free)
         with suppress(OutOfTime):
-            self._improve(self.best)
-            self._visit(free, sorted({*self._prices.candidates} - free), [])
-            return True
-        return False
+            shares = self._relax(free, priced)
+            self._improve(self.best, lambda agent: shares[agent])
+            self._exchange(sorted(priced, key=lambda agent: -shares[agent]))
+            self._visit(free, priced, [])
+            self.lower = self._prices.spent(self.best)
+
+    def _relax(self, free: Choice, priced: list[int]) -> Floats:
+        """Bound the cost as if agents were sold in shares, and return nearly the best shares."""
+        shares, costs = np.zeros(len(self._cost)), self._cost[priced]
+        shares[list(free)] = 1
+        spread, money = np.maximum(shares, 0.5), float(costs.sum() / 2)
+        for _ in range(_FIRST_REFINEMENTS * bool(priced)):
+            self._deadline.check()
+            if (tangent := self._accuracy.tangent(spread)) is None:
+                break
+            order = np.argsort(-tangent[0][priced] / costs)
+            gains = np.append(0, tangent[0][priced][order].cumsum()) + tangent[0] @ shares
+            least = np.interp(tangent[1], gains, np.append(0, costs[order].cumsum()))
+            self.lower = max(self.lower, math.ceil(least - 1e-6) * self._step)
+            money = (money + max(least, costs.min())) / 2
+            spread = self._spread(shares, spread, priced, money, [tangent])
+        return spread
+
+    def _exchange(self, agents: list[int]) -> None:
+        """Let one agent after another join the best plan, in case it makes dearer ones spare."""
+        before = None
+        while before != self.best:
+            before = self.best
+            for new in (agent for agent in agents if agent not in self.best):
+                self._improve(self.best | {new}, lambda a, new=new: (a == new, -self._cost[a]))
 
     def _visit(self, chosen: Choice, allowed: list[int], tangents: list[_Tangent]) -> None:
         self._deadline.check()
@@ -50,7 +79,7 @@ class Branching:
         shares[list(chosen)] = 1
         here = self._accuracy.tangent(shares)
         if (here is None or here[0] @ shares >= here[1]) and self._accepts(chosen):
-            self._improve(chosen)
+            self._improve(chosen, lambda agent: -self._cost[agent])
             return
         here = here or self._accuracy.tangent(np.maximum(shares, 1e-3))
         tangents = [*tangents[-2 * _REFINEMENTS :], *filter(None, [here])]
@@ -103,11 +132,11 @@ class Branching:
         spread[allowed] = part
         return spread
 
-    def _improve(self, choice: Choice) -> None:
-        """Take this plan, without the agents that it can spare, if it is the best so far."""
+    def _improve(self, choice: Choice, order: Callable[..., Any]) -> None:
+        """Take this plan, less the agents that it can spare in this order, if it is the best."""
         self.best = min(self.best, choice, key=self._prices.order)
-        for agent in sorted(choice, key=lambda agent: (self._cost[agent], agent), reverse=True):
+        for agent in sorted(choice, key=order):
             self._deadline.check()
-            if self._accepts(choice - {agent}):
+            if self._cost[agent] and self._accepts(choice - {agent}):
                 choice -= {agent}
                 self.best = min(self.best, choice, key=self._prices.order)

@@ -9,6 +9,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from fractions import Fraction
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -88,6 +89,8 @@ def matching_demands(modal: ModalOutputMatrix, prices: Prices) -> set[Demand]:
     trusted = modal.trusting(prices.fixed)
     entries = modal.open_columns(trusted)[modal.column]
     given = entries & trusted[modal.agent]
+    if not given.any():
+        return set()
     for_sale = modal.trusting(prices.candidates) & ~trusted
     readers = modal.readers(entries & for_sale[modal.agent])
     by_column: defaultdict[int, list[int]] = defaultdict(list)
@@ -95,11 +98,11 @@ def matching_demands(modal: ModalOutputMatrix, prices: Prices) -> set[Demand]:
     for entry in np.flatnonzero(given).tolist():
         by_column[modal.column[entry]].append(~entry)
         by_row[modal.row[entry]].append(~entry)
-    starts, agents = readers.indptr, readers.indices
+    starts, agents = readers.indptr.tolist(), readers.indices.tolist()
     return {Quota(frozenset(helpers), -1) for helpers in by_row.values()} | {
-        frozenset(agents[starts[column] : starts[column + 1]].tolist() + helpers)
-        for column, helpers in by_column.items()
-        if starts[column] < starts[column + 1]  # the solver starts from a cover with no helper
+        frozenset(agents[start:end] + by_column.get(column, []))
+        for column, (start, end) in enumerate(pairwise(starts))
+        if start < end  # the solver starts from a cover with no helper
     }
 
 

@@ -28,7 +28,9 @@ from .losses import AfterLosses, SearchAfterLosses
 from .prices import Choice, Prices, Solution, money
 from .requirements import Requirement
 
-_PASSES_BEFORE_BRANCHING = 12
+_MOST_PASSES = 40
+_WIDE = 12
+"""A set of this many agents rules out few plans, as does any where one agent holds the state."""
 
 
 class ExactPlanner:
@@ -139,12 +141,13 @@ class ExactPlanner:
             yield so_far()
             try:
                 passes = count()
+                if index == math.inf and self._matching:
+                    choice = self._cover_known(index, deadline)
+                    lower = self._cover_bound(index)
                 while (collector := self._survivors(choice, index, deadline)).attacks:
-                    if next(passes) == _PASSES_BEFORE_BRANCHING and (
-                        search := self._branching(index, best, deadline)
-                    ):
-                        finished, best = search.run(deadline), search.best
-                        lower = prices.spent(best) if finished else lower
+                    if search := self._branching(collector, next(passes), best, deadline):
+                        search.run(deadline)
+                        best, lower = search.best, max(lower, search.lower)
                         break
                     # Full protection has a greedy fallback, so its first repair can wait.
                     if choice or index < math.inf:
@@ -182,8 +185,16 @@ class ExactPlanner:
             best = min(best, self._repaired(choice, collector, deadline), key=self.prices.order)
         return best, lower
 
-    def _branching(self, index: float, best: Choice, deadline: Deadline) -> Branching | None:
-        """The search that takes over if accuracy is asked for and few agents are for sale."""
+    def _branching(
+        self, collector: AttackCollector, passes: int, best: Choice, deadline: Deadline
+    ) -> Branching | None:
+        """The search that takes over if the sets that accuracy asks for teach too little."""
+        index, sets = collector.limit, collector.attacks
+        if not sets <= self._required:
+            return None
+        narrow = min(map(len, sets)) < _WIDE and np.count_nonzero(self.model.plant.states.sizes) > 1
+        if narrow and passes < _MOST_PASSES:
+            return None
         requirements = self._requirements_at(index)
         plain = (
             each.requirement if isinstance(each, AfterLosses) else each for each in requirements

@@ -10,7 +10,7 @@ from .._deadline import Deadline, OutOfTime
 from .demands import Demand, Quota, greedy_cover, quota, trimmed, unpacked
 from .milp import solve_milp
 from .prices import Choice
-from .reduction import Sets, independent_parts, reduced
+from .reduction import independent_parts, simplified
 
 ORDERED_TIES = 24
 """Parts with at most this many agents are searched in whole numbers, with ties in file order."""
@@ -37,13 +37,9 @@ class HittingSetSolver:
 
         No cover costs less than `at_least`, so one at that cost needs no proof.
         """
-        quotas = [demand for demand in demands if isinstance(demand, Quota)]
-        sets = (demand for demand in demands if not isinstance(demand, Quota))
-        chosen, rest = reduced(sets, self.cost, frozenset().union(*(q.members for q in quotas)))
-        if quotas:
-            quotas = _without_idle_helpers(rest, quotas)
+        chosen, rest = simplified(demands, self.cost)
         lower = sum(self.cost[agent] for agent in chosen)
-        parts = sorted(independent_parts([*rest, *quotas]), key=len)
+        parts = sorted(independent_parts(rest), key=len)
         for part in parts:
             lower_bound = at_least - sum(self.cost[a] for a in chosen) if part is parts[-1] else 0
             cover = self._solved.get(part) or self._solve_part(part, lower_bound, deadline)
@@ -93,13 +89,6 @@ class HittingSetSolver:
                 best = search.run(sets)
                 lower = sum(cost[agent] for agent in best)
         return HittingSet(best, lower)
-
-
-def _without_idle_helpers(sets: Sets, quotas: list[Quota]) -> list[Quota]:
-    """The limits on helpers, narrowed to those that some set still has."""
-    wanted = frozenset().union(*sets)
-    narrowed = (Quota(q.members & wanted, q.least) if q.least < 0 else q for q in quotas)
-    return [each for each in narrowed if each.members]
 
 
 def _packing_bound(sets: list[Choice], cost: list[int] | dict[int, int]) -> int:

@@ -92,7 +92,9 @@ class DenseModel:
         loop, weight = A - posterior @ information @ A, np.diag(holders[variances.argmax()])
         for _ in range(40):  # the adjoint Lyapunov equation, by doubling
             weight, loop = weight + loop.T @ weight @ loop, loop @ loop
-            if np.abs(loop).max() < 1e-6:
+            if not (size := np.abs(loop).max()) < 1e30:
+                break
+            if size < 1e-6:
                 seen = white @ posterior
                 return float(variances.max()), ((seen @ weight) * seen).sum(axis=1)
         return None

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from .demands import Demand, unpacked
+from .demands import Demand, Quota, unpacked
 from .prices import Choice
 
-Sets = frozenset[Choice]
 
-
-def reduced(sets: Iterable[Choice], cost: list[int], kept: Choice) -> tuple[set[int], Sets]:
-    """The agents that must be chosen, and the sets that are left to meet.
-
-    The `kept` members are in other demands too, so none is dropped or stands in for another.
-    """
-    return _Reduction(sets, cost, kept).run()
+def simplified(demands: Collection[Demand], cost: list[int]) -> tuple[set[int], list[Demand]]:
+    """The agents that must be chosen, and the demands that are left to meet."""
+    quotas = [demand for demand in demands if isinstance(demand, Quota)]
+    sets = (demand for demand in demands if not isinstance(demand, Quota))
+    reduction = _Reduction(sets, cost, frozenset().union(*(each.members for each in quotas)))
+    while True:
+        reduction.run()
+        quotas = [reduction.narrowed(each) if each.least < 0 else each for each in quotas]
+        if not reduction.shrunk_agents:
+            left = map(frozenset, reduction.members.values())
+            return reduction.chosen, [*left, *(each for each in quotas if each.members)]
 
 
 class _Reduction:
     def __init__(self, sets: Iterable[Choice], cost: list[int], kept: Choice) -> None:
+        """The `kept` members are in quotas too, so none is dropped or stands in for another."""
         self.cost, self.kept = cost, kept
         self.members = dict(enumerate(map(set, sets)))
         self.sets_of: defaultdict[int, set[int]] = defaultdict(set)
@@ -30,7 +34,7 @@ class _Reduction:
         self.shrunk_sets, self.shrunk_agents = set(self.members), set(self.sets_of)
         self.chosen: set[int] = set()
 
-    def run(self) -> tuple[set[int], Sets]:
+    def run(self) -> None:
         while self.shrunk_sets or self.shrunk_agents:
             numbers, self.shrunk_sets = self.shrunk_sets, set()
             for number in numbers:
@@ -40,7 +44,14 @@ class _Reduction:
             for agent in agents:
                 if self.sets_of[agent] and agent not in self.kept:
                     self._drop_if_dominated(agent)
-        return self.chosen, frozenset(map(frozenset, self.members.values()))
+
+    def narrowed(self, limit: Quota) -> Quota:
+        """The limit on helpers that are still wanted. If it allows all, they meet their sets."""
+        wanted = frozenset(helper for helper in limit.members if self.sets_of[helper])
+        if len(wanted) > -limit.least:
+            return Quota(wanted, limit.least)
+        self._drop(set().union(*(self.sets_of[helper] for helper in wanted)))
+        return Quota(frozenset(), limit.least)
 
     def _drop_supersets(self, number: int) -> None:
         """Whatever meets this set meets those that contain it. A set of one leaves no choice."""
@@ -50,7 +61,10 @@ class _Reduction:
             self.chosen |= members
         else:
             supersets.remove(number)
-        for other in supersets:
+        self._drop(supersets)
+
+    def _drop(self, numbers: set[int]) -> None:
+        for other in numbers:
             for agent in self.members.pop(other):
                 self.sets_of[agent].remove(other)
                 self.shrunk_agents.add(agent)

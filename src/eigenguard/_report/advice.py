@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from .._errors import listing
-from .._planning import Plan, money, relay_sentences
+from .._planning import SEVERAL_TIMES, Plan, money, relay_sentences
 from .._security import SETTLING, eigenvalue_text
 from .findings import Findings
 from .words import exactly_who, fragile_mark, index_text, who
@@ -25,6 +25,7 @@ def advice(found: Findings) -> Iterator[str]:
     yield from relay_sentences(found.plan)
     if max(found.protection.index, found.plan.index) < math.inf:
         yield _full_protection(found)
+    yield from _more_accurate(found)
     yield from _closed_loop(found)
 
 
@@ -90,6 +91,22 @@ def _full_protection(found: Findings) -> str:
         f"No budget buys more than index {top.index}, which costs {money(top.cost)}: the attack "
         "that then remains takes only agents that cannot be secured. Add sensors."
     )
+
+
+def _more_accurate(found: Findings) -> Iterator[str]:
+    """The cheapest affordable plan that estimates several times as well, if there is one."""
+    present, budget = found.kalman_error, found.plan.budget
+    if present is None or found.protection.index < math.inf:
+        return
+    for plan in found.accuracy:
+        if plan.error and plan.error * SEVERAL_TIMES <= present and plan.cost <= budget:
+            was = "unbounded" if present == math.inf else f"{present:.3g}"
+            yield (
+                f"For better estimates, secure {exactly_who(plan.secure)}: for {money(plan.cost)}, "
+                f"the RMS error falls from {was} to {plan.error:.3g}{fragile_mark(plan.fragile)}. "
+                "`eigenguard plan --max-error X` prices any error."
+            )
+            return
 
 
 def _closed_loop(found: Findings) -> Iterator[str]:

@@ -46,6 +46,8 @@ class Findings:
     unfiltered: Simulation | None = None
     credulous: Simulation | None = None
     threats: tuple[ThreatRow, ...] = ()
+    accuracy: tuple[Plan, ...] = ()
+    kalman_error: float | None = None
 
     @property
     def planned(self) -> bool:

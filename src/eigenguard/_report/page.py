@@ -58,6 +58,8 @@ def _charts(found: Findings) -> Iterator[tuple[str, Draw]]:
     scenario, run, stealthy = found.scenario, found.simulation, found.stealthy
     if not found.current.unobservable_modes:
         yield "frontier", partial(figures.frontier, scenario, found.frontier)
+    if len(found.accuracy) > 1:
+        yield "accuracy", partial(figures.accuracy, scenario, found.accuracy)
     if run:
         errors = partial(
             figures.errors, scenario, run, certificate=found.certificate, baseline=found.baseline

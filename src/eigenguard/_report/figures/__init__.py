@@ -3,4 +3,4 @@
 # mypy: implicit-reexport
 
 from .runs import disturbances, errors, residuals, sensor, state_groups, states
-from .security import frontier, network, weak_points
+from .security import accuracy, frontier, network, weak_points

@@ -33,6 +33,7 @@ from .style import (
 
 _ALL_NAMED = 30
 _MOST_CALLED_OUT = 3
+_MOST_LABELS = 100
 _LONGEST_CENTRED = 12
 _BACKING = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
 _MOST_VECTOR = 4000
@@ -90,6 +91,7 @@ def network(
     special = {*result.secure, *attacked}
     drawing.mark([name for name in scenario.plant.names if name not in special], _NORMAL, "normal")
     drawing.mark(result.secure, _SECURE, "secure")
+    drawing.name_each(result.secure)
     drawing.mark(attacked, _ATTACKED, "attacked", call_out=True)
     return drawing.finish(None if isinstance(result, Simulation) else result.attack)
 
@@ -141,6 +143,7 @@ def weak_points(scenario: ScenarioOrPath, result: SecurityIndex, ax: Axes | None
         open_ended = top > level or not result.per_agent_unproven.keys().isdisjoint(names)
         drawing.mark(names, mark, f"{'index ' * (rank == 0)}{'≥ ' * open_ended}{level}")
     drawing.mark(result.secure, _SECURE, "secure")
+    drawing.name_each(result.secure)
     return drawing.finish(result.attack)
 
 
@@ -178,6 +181,33 @@ class _Drawing:
         marks.set_rasterized(len(names) > _MOST_VECTOR)
         self._ax.add_line(marks)
         self._handles.insert(0, _markers(mark, 6 / math.sqrt(mark.scale), meaning))
+
+    def name_each(self, names: Sequence[str]) -> None:
+        """Where there are too many agents to name all, label as many of these as find room."""
+        if not (self._crowded and names):
+            return
+        points = self._points[self._plant.numbers(names)]
+        span = max(np.ptp(self._points.real), np.ptp(self._points.imag))
+        placed: list[complex] = []
+        for name, point in zip(self._plant.named(self._plant.numbers(names)), points, strict=True):
+            apart = (np.array(placed, dtype=complex) - point) / span
+            if not (
+                (np.abs(apart.real) < 0.012 * len(name) + 0.01) & (np.abs(apart.imag) < 0.03)
+            ).any():
+                placed.append(point)
+                self._ax.annotate(
+                    label(name),
+                    (point.real, point.imag),
+                    xytext=(0, self._size / 2 + 1),
+                    textcoords="offset points",
+                    ha="center",
+                    va="bottom",
+                    color=BLUE,
+                    fontsize="xx-small",
+                    bbox=_BACKING | {"pad": 0},
+                )
+            if len(placed) == _MOST_LABELS:
+                return
 
     def finish(self, attack: Witness | None) -> Axes:
         ax = self._ax
@@ -296,6 +326,19 @@ def frontier(scenario: ScenarioOrPath, result: Frontier, ax: Axes | None = None)
     plain_numbers(ax.xaxis)
     ax.set(xlim=(0, end), ylim=(0, 1.1 * max(levels[-1], 1)))
     ax.set(xlabel="budget (cost of all agents)", ylabel="security index (agents)")
+    legend(ax, handles)
+    return ax
+
+
+def accuracy(scenario: Scenario, plans: Sequence[Plan], ax: Axes) -> Axes:
+    """The Kalman filter's error under ever dearer plans."""
+    costs, errors = [plan.cost for plan in plans], [plan.error or 0.0 for plan in plans]
+    handles: list[Artist] = [*ax.step(costs, errors, "o-", where="post", color=BLUE, label="plan")]
+    if scenario.budget is not None and scenario.budget <= 2 * costs[-1]:
+        line = ax.axvline(scenario.budget, color=INK, linestyle="--", lw=1, label="your budget")
+        handles.append(line)
+    plain_numbers(ax.xaxis)
+    ax.set(xlabel="cost of all agents", ylabel="largest RMS error", ylim=(0, 1.1 * errors[0]))
     legend(ax, handles)
     return ax
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ..._linalg.blocks import components, largest
+from ..._linalg.singular_value import lean_panels
 from ..._linalg.tolerance import DEFAULT_TOLERANCE, ROUNDING, normwise
 from ..._model import Floats, Ints, Mask, Sparse
 
@@ -118,7 +119,7 @@ def _fit(nodes: int, tail: Ints, head: Ints, wanted: Floats) -> tuple[Floats, In
     weight = np.ones(len(arcs))
     for _ in range(_REFITS):
         laplacian = incidence.T @ diags_array(weight) @ incidence + diags_array(anchor)
-        factors = splu(laplacian.tocsc(), permc_spec="COLAMD", diag_pivot_thresh=0.0)
+        factors = splu(laplacian.tocsc(), diag_pivot_thresh=0.0, **lean_panels(nodes))
         level = factors.solve(incidence.T @ (weight * wanted))
         shortfall = wanted - incidence @ level
         if shortfall.max() < _OUTLIER:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -122,13 +123,15 @@ class AttackSearch:
         return max(1, int(self._certain[self.modal.column[coupled.entries]].min()))
 
     def _offer_columns(self, collector: AttackCollector) -> None:
-        starts, readers = self._readers.indptr.tolist(), self._readers.indices.tolist()
         sizes = np.where(self._unseen, np.diff(self._readers.indptr), math.inf)
         wanted = sizes < collector.limit
         if collector.smallest:
             wanted &= sizes == sizes.min(initial=math.inf)
-        for column in np.flatnonzero(wanted).tolist():
-            collector.offer(readers[starts[column] : starts[column + 1]])
+        if wanted.any():
+            readers = self._readers[wanted]
+            starts, agents = readers.indptr.tolist(), tuple(readers.indices.tolist())
+            collector.offer(agents[: starts[1]])  # which may lower the limit
+            collector.attacks.update(agents[start:end] for start, end in pairwise(starts))
 
 
 def _on_one_agent(

@@ -1,0 +1,118 @@
+"""Plans by accuracy, against SciPy's Riccati solver on every secure set."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy.linalg import solve_discrete_are
+
+import eigenguard as eg
+
+
+def kalman_error(scenario, secure, process, variances):
+    plant = scenario.plant
+    rows = plant.outputs.entries(sorted(secure))
+    A, C, R = plant.discrete.A.toarray(), plant.C.toarray()[rows], np.diag(variances[rows])
+    prior = solve_discrete_are(A.T, C.T, process, R)
+    after = prior - prior @ C.T @ np.linalg.solve(C @ prior @ C.T + R, C @ prior)
+    return math.sqrt(plant.states.sums(after.diagonal()).max())
+
+
+def sensor(number, row, random):
+    variance = float(random.choice([0.01, 0.04, 0.25]))
+    keys = {"name": f"s{number}", "C": row, "cost": {"secure": int(random.integers(1, 9))}}
+    return keys | {"noise": {"measurement_covariance": variance, "process_covariance": 0.01}}
+
+
+def dense(random):
+    A = random.normal(size=(4, 4))
+    agents = [sensor(k, [random.normal(size=4).tolist()], random) for k in range(7)]
+    for agent in agents:
+        del agent["noise"]["process_covariance"]
+    A *= 1.02 / np.abs(np.linalg.eigvals(A)).max()
+    return {"A": A, "agents": agents, "noise": {"process_covariance": 0.01}}
+
+
+def chain(random):
+    """Each reads itself, and its distance to the one before."""
+    agents = []
+    for k in range(7):
+        rows = {f"s{k}": [[1], [1]], f"s{k - 1}": [[0], [-1]]} if k else {"s0": [[1]]}
+        agents.append(sensor(k, rows, random) | {"A": float(random.uniform(0.9, 1.1))})
+    return {"agents": agents}
+
+
+@pytest.mark.parametrize("kind", [dense, chain])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_plan_is_the_cheapest_that_is_accurate_enough(kind, seed):
+    document = kind(np.random.default_rng(seed))
+    scenario, agents = eg.from_dict(document), document["agents"]
+    plant = scenario.plant
+    variances = np.repeat(
+        [a["noise"]["measurement_covariance"] for a in agents], plant.outputs.sizes
+    )
+    process, errors = 0.01 * np.eye(plant.states.total), {}
+    for secure in (frozenset(c) for size in range(8) for c in combinations(range(7), size)):
+        full = secure and np.abs(plant.C[plant.outputs.entries(sorted(secure))]).sum(axis=0).all()
+        full = full and (kind is dense or len(plant.outputs.entries(sorted(secure))) >= 7)
+        errors[secure] = kalman_error(scenario, secure, process, variances) if full else math.inf
+    for lost in (0, 1):
+        kept = {s: max([errors[s], *(errors[s - {k}] for k in s if lost)]) for s in errors}
+        for factor in (1.001, 1.2, 2):
+            if (wanted := factor * min(kept.values())) == math.inf:
+                continue
+            good = (s for s in kept if kept[s] <= wanted)
+            cheapest = min(sum(agents[k]["cost"]["secure"] for k in s) for s in good)
+            plan = eg.plan(scenario, max_error=wanted, redundancy=lost)
+            assert (plan.cost, plan.optimal, plan.meets_target) == (cheapest, True, True)
+            chosen = frozenset(plant.numbers(plan.secure).tolist())
+            assert plan.error == pytest.approx(kept[chosen], rel=2e-3)
+
+
+def gauges(**keys):
+    """A random walk, with a cheap poor gauge and a dear good one."""
+    agents = [
+        {"name": name, "C": 1, "cost": {"secure": cost}, "noise": {"measurement_covariance": r}}
+        for name, cost, r in [("poor", 1, 100), ("good", 5, 0.01)]
+    ]
+    return eg.from_dict({"A": 1, "agents": agents, "noise": {"process_covariance": 1}} | keys)
+
+
+def test_an_error_out_of_reach_or_over_the_budget_is_said_to_be_missed():
+    hopeless, poor = eg.plan(gauges(), max_error=0.01), eg.plan(gauges(), max_error=1, budget=3)
+    assert not hopeless.meets_target
+    assert "securing every agent that can be gives" in str(hopeless)
+    assert not poor.meets_target
+    assert "no plan within the budget reaches it" in str(poor)
+    assert poor.secure == ("poor",)
+    assert poor.index == math.inf
+
+
+def test_the_files_budget_does_not_bind_a_plan_by_accuracy():
+    assert eg.plan(gauges(budget=3), max_error=1).secure == ("good",)
+
+
+def test_under_an_arbitrary_disturbance_only_the_last_reading_counts():
+    plan = eg.plan(gauges(disturbance={"G": 1}), max_error=20)
+    assert plan.secure == ("poor",)
+    assert plan.error == pytest.approx(10)
+
+
+def test_run_advises_a_far_more_accurate_plan_only_within_the_budget(tmp_path):
+    rich, poor = (eg.run(gauges(budget=budget), tmp_path / str(budget)) for budget in (5, 4))
+    assert "For better estimates, secure good" in str(rich)
+    assert "For better estimates" not in str(poor)
+    assert [point.cost for point in poor.accuracy] == [1, 5]
+    assert "Error against cost" in poor.report.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("error", [0, -1, math.nan, "1"])
+def test_a_bad_error_is_refused(error):
+    with pytest.raises(eg.InputError, match="max_error"):
+        eg.plan(gauges(), max_error=error)
+
+
+def test_a_model_with_no_noise_is_refused():
+    with pytest.raises(eg.InputError, match="no process noise"):
+        eg.plan(eg.from_dict({"A": 1, "C": 1}), max_error=1)
