@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._certificates.certify import certify as certify
     from ._errors import InputError as InputError
     from ._formats import from_dict as from_dict
+    from ._formats import from_pandapower as from_pandapower
     from ._formats import from_statespace as from_statespace
     from ._formats import load as load
     from ._formats import save as save
@@ -50,7 +51,7 @@ _PUBLIC = {
     "_certificates.certificate": ["Certificate"],
     "_certificates.certify": ["certify"],
     "_errors": ["InputError"],
-    "_formats": ["from_dict", "from_statespace", "load", "save"],
+    "_formats": ["from_dict", "from_pandapower", "from_statespace", "load", "save"],
     "_jobs.closed_loop": ["closed_loop"],
     "_jobs.detect": ["LogAnalysis", "detect"],
     "_jobs.identify": ["Identification", "identify"],

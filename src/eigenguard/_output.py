@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import os
 import re
 import shutil
-import tempfile
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePath
-from typing import Self, TextIO
+from typing import Any, Self, TextIO
 
 from ._errors import InputError
 
@@ -38,10 +38,35 @@ def write_file(
                 remedy="Choose another name, or remove it first",
             )
         target = target.resolve()
-        with tempfile.TemporaryDirectory(prefix=".eigenguard-", dir=target.parent) as stage:
-            staged = Path(stage, "file")
-            _create(staged, data, mode)
-            staged.replace(target)
+        with _staging(target.parent) as stage:
+            _create(stage / "file", data, mode).replace(target)
+
+
+@contextmanager
+def _staging(parent: Path) -> Iterator[Path]:
+    """A folder to write in before publishing.
+
+    On Windows, `tempfile` retries almost for ever where it may not write, and files keep the
+    owner-only access of its folders when they are moved out.
+    """
+    stage = parent / f".eigenguard-{os.urandom(8).hex()}"
+    try:
+        stage.mkdir()
+        yield stage
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+class GuardedFile(io.FileIO):
+    """A file whose failure to write, however late a buffer finds out, is blamed on `shown`."""
+
+    def __init__(self, path: Path, mode: str, shown: Path) -> None:
+        super().__init__(path, mode)
+        self._shown = shown
+
+    def write(self, data: Any, /) -> int:
+        with writing(self._shown):
+            return super().write(data)
 
 
 class OutputFolder:
@@ -67,8 +92,8 @@ class OutputFolder:
                 raise InputError(
                     "this is not a folder", file=str(anchor), remedy="Choose another output folder"
                 )
-            tempfile.TemporaryFile(dir=anchor).close()
-            ours = self._manifest()
+            with _staging(anchor):
+                ours = self._manifest()
             for name in map(_inside, relative):
                 self._check_replaceable(name, ours.get(name))
 
@@ -76,9 +101,7 @@ class OutputFolder:
         self.check()
         self._staged, self._streams = {}, []
         with writing(self.path):
-            stage = tempfile.mkdtemp(prefix=".eigenguard-", dir=self._nearest_existing())
-        self._stage = Path(stage)
-        self._cleanup.callback(shutil.rmtree, stage, ignore_errors=True)
+            self._stage = self._cleanup.enter_context(_staging(self._nearest_existing()))
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -92,15 +115,16 @@ class OutputFolder:
         """A stream to one text file: UTF-8, with line ends as written."""
         staged = self._reserve(relative)
         with writing(self.path / relative):
-            stream = staged.open("w", encoding="utf-8", newline="")
+            file = io.BufferedWriter(GuardedFile(staged, "w", self.path / relative))
+        stream = io.TextIOWrapper(file, encoding="utf-8", newline="")
         self._streams.append(stream)
-        self._cleanup.callback(stream.close)
+        self._cleanup.callback(_discard, stream)
         return stream
 
     def write(self, relative: str, data: str | bytes, mode: int | None = None) -> None:
         staged = self._reserve(relative)
         with writing(self.path / relative):
-            _create(staged, data, mode)
+            self._staged[_inside(relative)] = _create(staged, data, mode)
 
     def _reserve(self, relative: str) -> Path:
         name = _inside(relative)
@@ -186,12 +210,22 @@ def _inside(relative: str) -> str:
     return path.as_posix()
 
 
-def _create(path: Path, data: str | bytes, mode: int | None) -> None:
+def _discard(stream: TextIO) -> None:
+    with suppress(InputError, OSError):
+        stream.close()
+
+
+def _create(path: Path, data: str | bytes, mode: int | None) -> Path:
+    """Returns where the file is. Windows ignores a file's mode, but heeds 0700 for its folder."""
+    if mode is not None and not mode & 0o077:
+        path = path.parent / "private" / path.name
+        path.parent.mkdir(0o700, exist_ok=True)
     path.touch(0o666 if mode is None else mode, exist_ok=False)
     with path.open("wb") as stream:
         stream.write(data.encode() if isinstance(data, str) else data)
     if mode is not None:
         path.chmod(mode)
+    return path
 
 
 def _checksum(path: Path) -> str:

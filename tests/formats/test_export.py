@@ -128,9 +128,12 @@ def test_the_schema_fits_as_written_and_as_saved(document):
 
 
 def test_a_file_can_set_every_field():
-    full, bare = flattened(from_dict(EVERYTHING)), flattened(from_dict({"A": 1, "C": 1}))
+    full, bare = (
+        flattened(from_dict(EVERYTHING | {"threat": "takeover", "routes": 3})),
+        flattened(from_dict({"A": 1, "C": 1})),
+    )
     same = [f.name for f in dataclasses.fields(Scenario) if full[f.name] == bare[f.name]]
-    assert set(same) <= {"threat"}  # It has only one value to choose from.
+    assert not same
 
 
 def test_a_saved_file_is_saved_again_as_it_was(tmp_path):

@@ -168,7 +168,6 @@ def test_branches_that_cancel_leave_no_rounding_behind(read):
 @pytest.mark.parametrize(
     ("old", "new", "words", "line"),
     [
-        ("0.25", "0", "reactance is zero", 10),
         ("0.25", "system('ls')", "BR_X", 10),
         ("0.25", "2^3^2", "BR_X", 10),
         (

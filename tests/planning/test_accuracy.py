@@ -116,3 +116,22 @@ def test_a_bad_error_is_refused(error):
 def test_a_model_with_no_noise_is_refused():
     with pytest.raises(eg.InputError, match="no process noise"):
         eg.plan(eg.from_dict({"A": 1, "C": 1}), max_error=1)
+
+
+@pytest.mark.parametrize(("rate", "error"), [(1, 0), (0.5, 0), (2, math.sqrt(0.75))])
+def test_a_state_with_no_noise_has_an_error_only_if_it_grows(rate, error):
+    """Beside it is a noisy state that is measured exactly."""
+    A = np.diag([1, 1, 1, rate, 0.9]) + np.diag([1, 1, 0, 0], 1)
+    agents = [
+        {"name": name, "C": np.eye(5)[rows], "noise": {"measurement_covariance": variance}}
+        for name, rows, variance in [("rough", [0, 3], 1), ("exact", [4], 0)]
+    ]
+    noise = {"process_covariance": [0, 0, 0, 0, 1e-6]}
+    plan = eg.plan(eg.from_dict({"A": A, "agents": agents, "noise": noise}), max_error=1)
+    assert plan.error == pytest.approx(error, abs=1e-6)
+
+
+def test_with_no_time_left_an_error_after_losses_is_not_claimed():
+    scenario = eg.from_dict(dense(np.random.default_rng(0)))
+    plan = eg.plan(scenario, max_error=1e-3, redundancy=3, time_limit=0)
+    assert (plan.meets_target, plan.optimal) == (False, False)

@@ -32,7 +32,7 @@ def static_model(seed):
     random = np.random.default_rng(seed)
     while rank(rows := random.integers(-1, 3, (7, 3)) * (random.random((7, 3)) < 0.6)) < 3:
         pass
-    costs = random.integers(1, 6, 7).tolist()
+    costs = random.integers(0, 2 + 4 * (seed % 2), 7).tolist()
     agents = [
         {"name": f"a{k}", "C": [row.tolist()], "cost": {"secure": cost}}
         for k, (row, cost) in enumerate(zip(rows, costs, strict=True))
@@ -87,7 +87,7 @@ def test_one_loss_gives_the_published_n_minus_one_placement(case, pmus):
 def test_a_sensor_with_no_substitute_is_named():
     plan = eg.plan(eg.from_dict({"A": np.eye(2), "C": [[1, 0], [1, 0], [0, 1]]}), redundancy=1)
     assert (plan.index, plan.bottleneck) == (1, ("y3",))
-    assert "an attack on y3 is then unseen" in str(plan)
+    assert "an attack on y3 can go unseen" in str(plan)
 
 
 def test_a_backup_that_is_nearly_blind_makes_the_plan_fragile():

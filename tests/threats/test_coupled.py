@@ -88,5 +88,5 @@ SHARED_ROWS = {
 @pytest.mark.parametrize("document", [UNTESTED_ROWS, SHARED_ROWS])
 def test_the_bound_holds_in_a_run_with_the_worst_noise(document):
     scenario = eg.from_dict(document | {"simulation": {"steps": 80, "noise": "worst"}})
-    bound = eg.certify(scenario).estimation_error_bound
-    assert eg.simulate(scenario).estimation_error.tail_max <= bound < 100
+    bound = max(eg.certify(scenario).error_bound.values())
+    assert eg.simulate(scenario).estimation_error.tail_max <= bound

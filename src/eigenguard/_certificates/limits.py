@@ -97,7 +97,8 @@ def _radii(design: Design, estimation: EstimationBounds) -> Floats:
     on_errors = csr_array(abs(control.gain[:, :read]))
     on_errors.eliminate_zeros()
     room, speeds = _room(design, control, coupled.errors)
-    room[: plant.inputs.total] -= times(on_errors, coupled.errors)
+    limited = np.flatnonzero(room[: plant.inputs.total] < np.inf)
+    room[limited] -= times(on_errors, coupled.errors)[limited]
     groups, noise, start = [], [], []
     for group in coupled.groups():
         states, entries = plant.states.entries(group), loops.entries(group)

@@ -1,7 +1,5 @@
 """The commands that run agents as processes: `launch`, `deploy`, `agent` and `plant`."""
 
-import signal
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -137,8 +135,7 @@ def _by_name(pairs: list[str]) -> dict[str, str]:
 
 @contextmanager
 def _running() -> Iterator[None]:
-    """SIGTERM tidies up as Ctrl-C does, and being left alone is told without a traceback."""
-    before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    """Being left alone is told without a traceback."""
     try:
         yield
     except ConnectionError as error:
@@ -148,5 +145,3 @@ def _running() -> Iterator[None]:
         if error.field in ("timeout", "listen") and not error.line:
             error.field = f"--{error.field}"
         raise
-    finally:
-        signal.signal(signal.SIGTERM, before)

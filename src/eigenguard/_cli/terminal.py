@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import sys
@@ -30,10 +31,18 @@ def write(text: str) -> None:
     try:
         sys.stdout.write(text)
         sys.stdout.flush()
-    except BrokenPipeError:
-        # Python flushes once more as it exits, and would complain then.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise typer.Exit(_CLOSED_PIPE) from None
+    except OSError as error:
+        raise typer.Exit(failed_write(error)) from None
+
+
+def failed_write(error: OSError) -> int:
+    """Say why standard output failed, unless its reader has merely gone, and give the status."""
+    # Python flushes once more as it exits, and would complain then.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if error.errno in (errno.EPIPE, errno.EINVAL):  # Windows has the latter for a closed pipe
+        return _CLOSED_PIPE
+    tell("Error", f"cannot write the answer: {error.strerror or error}.")
+    return BAD_INPUT
 
 
 def say(lines: Iterable[str]) -> None:

@@ -2,6 +2,7 @@
 
 # mypy: implicit-reexport
 
+from .grids.loading import from_pandapower
 from .logs.reader import LogRow, read_log
 from .logs.whole import Columns, read_columns
 from .logs.writer import disturbance_writer, log_writer, residual_writer, state_writer

@@ -53,12 +53,15 @@ class Accuracy:
         return sets
 
     def error(self, choice: Choice, deadline: Deadline, redundancy: int = 0) -> float:
-        """The largest RMS error of any agent, after the worst loss of so many secure ones."""
+        """The largest RMS error of any agent, after the worst loss of so many secure ones.
+
+        If time runs out among the losses, it is an upper bound.
+        """
         worst, losses = 0.0, Losses(choice, redundancy)
         for lost in losses:
-            error = self._error_above(worst, choice - lost, deadline)
+            error = self._error_above(worst, choice - lost, Deadline() if redundancy else deadline)
             nearly = min(worst * _NEARLY, self.max_error if worst <= self.max_error else math.inf)
-            if error <= nearly or not losses.split():
+            if error <= nearly or not (deadline.left and losses.split()):
                 worst = error
         return worst
 

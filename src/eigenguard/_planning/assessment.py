@@ -77,8 +77,8 @@ class Question:
             lasting=scenario.lasting,
             threat=scenario.threat,
             redundancy=self.redundancy,
-            **(self._about_links(relaying, choice, deadline.share(0.1)) if relaying else {}),
-            **(self._about_error(self.accuracy, choice) if self.accuracy else {}),
+            **(self._about_links(relaying, choice, deadline) if relaying else {}),
+            **(self._about_error(self.accuracy, solution, deadline) if self.accuracy else {}),
         )
 
     def _verdict(self, choice: Choice, deadline: Deadline, at_least: float) -> IndexBounds:
@@ -92,15 +92,24 @@ class Question:
     ) -> dict[str, Any]:
         plant, links = self.scenario.plant, {}
         relays = [] if self.redundancy or self.accuracy else relaying.relays(choice)
+        seeking = deadline.share(0.1)
         with suppress(OutOfTime):
             for relay in relays[:_MOST_RELAYS]:
-                if link := relaying.saving_link(choice, relay, deadline):
+                if link := relaying.saving_link(choice, relay, seeking):
                     links[plant.names[relay]] = plant.named(link)
-        dependent = plant.named(relaying.dependent(choice, self.redundancy))
+        dependent = plant.named(relaying.dependent_after_losses(choice, self.redundancy, deadline))
         return {"relays": plant.named(relays), "saving_links": links, "dependent": dependent}
 
-    def _about_error(self, accuracy: Accuracy, choice: Choice) -> dict[str, Any]:
-        error, least = accuracy.error(choice, Deadline(), self.redundancy), None
-        if error > accuracy.max_error:
-            least = accuracy.error(frozenset(self.prices.candidates), Deadline(), self.redundancy)
+    def _about_error(
+        self, accuracy: Accuracy, found: Solution, deadline: Deadline
+    ) -> dict[str, Any]:
+        def error_of(choice: Choice) -> float:
+            time = deadline.overtime(_OVERTIME) if self.redundancy else Deadline()
+            return accuracy.error(choice, time, self.redundancy)
+
+        error, least = error_of(found.choice), None
+        if found.meets_last:
+            error = min(error, accuracy.max_error)
+        elif error > accuracy.max_error:
+            least = error_of(frozenset(self.prices.candidates))
         return {"max_error": accuracy.max_error, "error": error, "least_error": least}

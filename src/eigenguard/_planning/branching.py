@@ -46,6 +46,7 @@ class Branching:
             self._improve(self.best, lambda agent: shares[agent])
             self._exchange(sorted(priced, key=lambda agent: -shares[agent]))
             self._visit(free, priced, [])
+            deadline.check()  # for want of time, `accepts` may have said no
             self.lower = self._prices.spent(self.best)
 
     def _relax(self, free: Choice, priced: list[int]) -> Floats:

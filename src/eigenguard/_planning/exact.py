@@ -48,6 +48,8 @@ class ExactPlanner:
         self.model, self.prices, self.redundancy = model, prices, redundancy
         self.everyone = frozenset(prices.candidates)
         self._requirements = [each for each in requirements if each.is_met(self.everyone)]
+        self._has_last = bool(requirements) and requirements[-1] in self._requirements
+        self._undecided = len(self._requirements) < len(requirements) and not deadline.left
         self._required: set[AttackSet] = set()
         """Sets that the requirements have asked for. They count only at the index of the goal."""
         self._goal = math.inf
@@ -87,11 +89,15 @@ class ExactPlanner:
             fewer = ExactPlanner(self.model, self.prices, deadline, rest, self.redundancy)
             fewer.known = self.known
             without = fewer.plan(budget, target, deadline)
-            undecided = best.least_cost <= budget
+            undecided, without = best.least_cost <= budget, replace(without, meets_last=False)
             return replace(without, least_cost=-math.inf) if undecided else without
         if best.cost > budget:
             best = self._climb(goal, budget, deadline.share(0.8))
-        return replace(self.cheapest(best.reached, deadline, best), attainable=best.attainable)
+        found = self.cheapest(best.reached, deadline, best)
+        least = -math.inf if self._undecided else found.least_cost
+        return replace(
+            found, least_cost=least, attainable=best.attainable, meets_last=self._has_last
+        )
 
     def cheapest(self, index: float, deadline: Deadline, known: Solution) -> Solution:
         """The cheapest way to this index, given a way that reaches at least as far."""

@@ -42,7 +42,7 @@ class HittingSetSolver:
         parts = sorted(independent_parts(rest), key=len)
         for part in parts:
             lower_bound = at_least - sum(self.cost[a] for a in chosen) if part is parts[-1] else 0
-            cover = self._solved.get(part) or self._solve_part(part, lower_bound, deadline)
+            cover = self._solved.get(part) or self._solve_part(part, max(lower_bound, 0), deadline)
             chosen |= cover.choice
             lower += cover.lower
         return HittingSet(frozenset(chosen), max(lower, at_least))

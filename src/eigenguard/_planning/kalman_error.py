@@ -17,15 +17,17 @@ from scipy.sparse import block_diag, csr_array, diags_array, eye_array, hstack, 
 from .._errors import InputError
 from .._linalg.factors import cholesky
 from .._linalg.kalman import estimable_part, steady_filter
-from .._linalg.peak_gain import STABLE_BELOW, spectral_radius
+from .._linalg.peak_gain import spectral_radius
 from .._linalg.riccati import stabilising_riccati
-from .._linalg.tolerance import checked_tolerance
+from .._linalg.staircase import ObservablePart
+from .._linalg.tolerance import ROUNDING, checked_tolerance
 from .._model import Balls, Floats, Ints, Mask, Scenario, Sparse
 from .._model.arrays import columns_read, spread, submatrix
 from .._model.noise import noise_covariance
 
 MOST_STATES = 400
 """In one window."""
+_GROWING = 1 + 1e-9
 _STAND_IN = 1e-12
 """The share of the noise about it that a state or a row gets if it has none."""
 
@@ -60,22 +62,18 @@ class DenseModel:
         C, R = self.C[rows], self.R[np.ix_(rows, rows)]
         if not len(C):
             C, R = np.zeros((1, len(Q))), np.eye(1)
-        for whole in True, False:
-            found = estimable_part(self.A, C, W, self.tolerance, whole=whole, decaying=True)
-            if found is None or not len(found[0].project):
-                break
-            part, unknown = found
-            readout = part.express(np.eye(len(Q))[self.holders.any(axis=0)])
-            if readout is None:
-                break
-            A, seen = part.project @ self.A @ part.lift, C @ part.lift
-            roots = cholesky(part.project @ Q @ part.project.T), cholesky(R)
-            if (filtered := steady_filter(A, seen, unknown, *roots)) is not None:
-                gain, error_root = filtered
-                if spectral_radius(A - gain @ seen @ A) < STABLE_BELOW:
-                    variances = ((readout @ error_root) ** 2).sum(axis=1)
-                    return float((self.holders[:, self.holders.any(axis=0)] @ variances).max())
-        return math.inf
+        judged = self.holders.any(axis=0)
+        A, wanted, moved = self.A, np.eye(len(Q))[judged], _moved(self.A, Q, W, self.tolerance)
+        if moved is not None:  # the error dies out elsewhere, provided that the sensors see there
+            found = estimable_part(A, C, W, self.tolerance, whole=False, decaying=True)
+            if found is None or found[0].express(wanted) is None:
+                return math.inf
+            if not len(moved.project):
+                return 0.0
+            A, C, wanted = moved.project @ A @ moved.lift, C @ moved.lift, wanted @ moved.lift
+            Q, W = moved.project @ Q @ moved.project.T, moved.project @ W
+        variances = _variances(A, C, W, Q, R, wanted, self.tolerance)
+        return math.inf if variances is None else float((self.holders[:, judged] @ variances).max())
 
     def relaxed(self, shares: Floats) -> tuple[float, Floats] | None:
         """The largest variance if each row gives a share of its information, and how fast it falls.
@@ -102,10 +100,54 @@ class DenseModel:
     @cached_property
     def _whitened(self) -> tuple[Floats, Floats, Floats, Floats]:
         """A, Q, C and the holders in units of the noise."""
-        unit = np.sqrt(self.Q.diagonal())
+        unit = _deviations(self.Q)
         white = np.linalg.solve(cholesky(self.R), self.C * unit)
         A, Q = self.A * unit / unit[:, None], self.Q / np.outer(unit, unit)
         return A, Q, np.asarray(white, dtype=np.float64), self.holders * unit**2
+
+
+def _deviations(covariance: Floats) -> Floats:
+    """Each entry's, with the least of the others for one that has none."""
+    sizes = np.sqrt(covariance.diagonal().clip(min=0))
+    return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+
+
+def _moved(A: Floats, Q: Floats, W: Floats, tolerance: float) -> ObservablePart | None:
+    """The subspace that noise reaches or that grows by itself; None if that is, or may be, all."""
+    unit = _deviations(Q)
+    strengths, axes = np.linalg.eigh(Q / np.outer(unit, unit))
+    if (strong := strengths > ROUNDING * len(Q)).all():
+        return None
+    from scipy.linalg import null_space, schur
+
+    entering = np.hstack([axes[:, strong] * unit[:, None], W])
+    if (reached := ObservablePart.seen_by(A.T, entering.T, tolerance)) is None:
+        return None
+    rest = null_space(reached.project) if len(reached.project) else np.eye(len(A))
+    if not rest.size:
+        return None
+    _, modes, growing = schur(rest.T @ A @ rest, sort=lambda re, im: np.hypot(re, im) > _GROWING)
+    return ObservablePart.without(rest @ modes[:, growing:], np.ones(len(A)))
+
+
+def _variances(
+    A: Floats, C: Floats, W: Floats, Q: Floats, R: Floats, wanted: Floats, tolerance: float
+) -> Floats | None:
+    """Of the filter's error in the `wanted` rows of the state; None if one has no bound."""
+    Q = Q + np.diag(_STAND_IN * _deviations(Q if Q.any() else R[:1, :1] * np.eye(len(Q))) ** 2)
+    for whole in True, False:
+        found = estimable_part(A, C, W, tolerance, whole=whole, decaying=True)
+        if found is None or not len((part := found[0]).project):
+            return None
+        if (readout := part.express(wanted)) is None:
+            return None
+        own, seen = part.project @ A @ part.lift, C @ part.lift
+        roots = cholesky(part.project @ Q @ part.project.T), cholesky(R)
+        if (filtered := steady_filter(own, seen, found[1], *roots)) is not None:
+            gain, error_root = filtered
+            if spectral_radius(own - gain @ seen @ own) < 1:
+                return np.asarray(((readout @ error_root) ** 2).sum(axis=1))
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +275,7 @@ class KalmanErrors:
         typical = np.concatenate([Q.diagonal(), R.diagonal()])
         state_scale = np.where(Q.diagonal() > 0, Q.diagonal(), typical[typical > 0].min())
         row_scale = np.where(R.diagonal() > 0, R.diagonal(), self._C.power(2) @ state_scale)
-        self._Q = csr_array(Q + diags_array(_STAND_IN * state_scale))
+        self._Q = csr_array(Q)
         self._R = csr_array(R + diags_array(_STAND_IN * np.where(row_scale > 0, row_scale, 1)))
 
 

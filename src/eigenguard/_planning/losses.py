@@ -117,9 +117,11 @@ class AfterLosses:
 
     requirement: Requirement
     count: int
+    deadline: Deadline
+    """After it, a choice that is in doubt does not meet the requirement."""
 
     def is_met(self, choice: Choice) -> bool:
-        return next(self.fatal(choice, Deadline()), None) is None
+        return next(self.fatal(choice), None) is None
 
     def unmet(self, choice: Choice, deadline: Deadline) -> set[Choice]:
         """Sets of which `choice` has at most `count` members, and a plan needs more."""
@@ -136,12 +138,12 @@ class AfterLosses:
                 losses.split(found)
         return sets
 
-    def fatal(self, choice: Choice, deadline: Deadline) -> Iterator[Choice]:
-        """The losses after which the requirement is not met."""
+    def fatal(self, choice: Choice) -> Iterator[Choice]:
+        """The losses after which the requirement is not met, or larger ones if time is up."""
         losses = Losses(choice, self.count)
         for lost in losses:
-            deadline.check()
-            if not self.requirement.is_met(choice - lost) and not losses.split():
+            met = self.requirement.is_met(choice - lost)
+            if not (met or (self.deadline.left and losses.split())):
                 yield lost
 
 

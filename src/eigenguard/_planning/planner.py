@@ -133,7 +133,7 @@ def plan(
             return _exact(question, deadline)
         model = attack_model(scenario)
         if method == "brute-force":
-            search = BruteForce(model, prices, cost_of, _requirements(question))
+            search = BruteForce(model, prices, cost_of, _requirements(question, deadline))
             return question.answered(search.plan(budget, target or math.inf, deadline), deadline)
         if question.relaying or not isinstance(model, ModalAttacks):
             raise InputError(
@@ -148,32 +148,35 @@ def plan(
 
 def _exact(question: Question, deadline: Deadline) -> Plan:
     scenario, lost, goal = question.scenario, question.redundancy, question.target or math.inf
-    model, requirements = attack_model(scenario), _requirements(question)
-    planner = ExactPlanner(model, question.prices, deadline, requirements, lost)
     # Confirming a plan after every loss takes time of its own.
-    solution = planner.plan(question.budget, goal, deadline.share(0.75) if lost else deadline)
+    searching = deadline.share(0.75) if lost else deadline
+    model, requirements = attack_model(scenario), _requirements(question, searching)
+    planner = ExactPlanner(model, question.prices, searching, requirements, lost)
+    solution = planner.plan(question.budget, goal, searching)
     if not lost:
         return question.answered(solution, deadline)
     choice = solution.choice.union(Prices.of(scenario).fixed)
     best = question.answered(replace(solution, choice=choice), deadline)
-    return replace(best, bottleneck=scenario.plant.named(planner.bottleneck * (planner.top < goal)))
+    return replace(
+        best, bottleneck=scenario.plant.named(planner.bottleneck if planner.top < goal else ())
+    )
 
 
-def _requirements(question: Question) -> list[Requirement]:
+def _requirements(question: Question, deadline: Deadline) -> list[Requirement]:
     """In the order in which they matter."""
     relaying = question.relaying if question.target in (None, math.inf) else None
     asked: list[Requirement] = [each for each in (relaying, question.accuracy) if each]
     if not question.redundancy:
         return asked
     if relaying:
-        relaying.expect_losses(question.redundancy)
-    return [AfterLosses(each, question.redundancy) for each in asked]
+        relaying.expect_losses(question.redundancy, deadline)
+    return [AfterLosses(each, question.redundancy, deadline) for each in asked]
 
 
 def _target(target_index: float | None, tolerate: int | None) -> float | None:
     if tolerate is None:
         if target_index is None or target_index == math.inf:
-            return target_index
+            return None if target_index is None else math.inf
         return _whole("target_index", target_index, 1)
     if target_index is not None:
         raise InputError(

@@ -94,3 +94,5 @@ class Solution:
     """No plan within the budget has a higher index."""
     seed_size: int | None = None
     guarantee: float | None = None
+    meets_last: bool = False
+    """It is proven to meet the last of the requirements."""

@@ -45,11 +45,11 @@ class Relaying:
         dependent = self._dependent(choice, self._servable, network)
         return not self._hides(choice) and next(dependent, None) is None
 
-    def expect_losses(self, count: int) -> None:
+    def expect_losses(self, count: int, deadline: Deadline) -> None:
         """Give up on the agents that some loss cuts off even if all are secure."""
         everyone = frozenset(self._prices.candidates)
-        for lost in AfterLosses(self, count).fatal(everyone, Deadline()):
-            if self._hides(everyone - lost):
+        for lost in AfterLosses(self, count, deadline).fatal(everyone):
+            if self._hides(everyone - lost) or not deadline.left:
                 return
             self._given_up.update(self._dependent(everyone - lost, self._servable))
             self._servable = [agent for agent in self._servable if agent not in self._given_up]
@@ -70,11 +70,16 @@ class Relaying:
         self._asked_for.update(*sets)
         return sets
 
-    def dependent(self, choice: Choice, redundancy: int = 0) -> list[int]:
-        """As the plan stands, or after some loss of so many secure agents."""
-        found = self._given_up.union(self._dependent(choice, self._wanted))
-        for lost in AfterLosses(self, redundancy).fatal(choice, Deadline()) if redundancy else ():
-            found.update(self._dependent(choice - lost, self._servable))
+    def dependent(self, choice: Choice) -> list[int]:
+        return sorted(self._given_up.union(self._dependent(choice, self._wanted)))
+
+    def dependent_after_losses(self, choice: Choice, count: int, deadline: Deadline) -> list[int]:
+        found = set(self.dependent(choice))
+        for lost in AfterLosses(self, count, deadline).fatal(choice):
+            hidden = self._hides(choice - lost)  # then time is up, and nobody is known to be served
+            found.update(
+                self._servable if hidden else self._dependent(choice - lost, self._servable)
+            )
         return sorted(found)
 
     def relays(self, choice: Choice) -> list[int]:

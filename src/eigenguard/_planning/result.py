@@ -180,20 +180,26 @@ class Plan(Result):
             yield f"This holds after the loss of any {counted(self.redundancy, 'secure agent')}."
         if self.bottleneck:
             yield (
-                f"No plan keeps full protection after such a loss: an attack on "
-                f"{listing(self.bottleneck)} is then unseen. Add sensors."
+                f"Whichever agents are secure, after such a loss an attack on "
+                f"{listing(self.bottleneck)} can go unseen. Add sensors."
             )
 
     def _error_sentences(self) -> Iterator[str]:
         if self.error is None:
             return
-        error = "no finite error" if self.error == math.inf else f"an RMS error of {self.error:.4g}"
-        yield f"The Kalman filter on the secure sensors has {error} for the worst-served agent."
+        after = " after such a loss" * bool(self.redundancy)
+        yield (
+            f"The Kalman filter on the secure sensors has {_error_text(self.error)} for the "
+            f"worst-served agent{after}."
+        )
         if self.least_error is not None and self.max_error is not None:
-            reason = f"securing every agent that can be gives {self.least_error:.4g}"
-            if self.least_error <= self.max_error:
-                found = "reaches it" if self.optimal else "was found to reach it"
-                reason = f"no plan within the budget {found}"
+            reason = (
+                f"securing every agent that can be gives {_error_text(self.least_error)}{after}"
+            )
+            if not self.optimal:
+                reason = "no affordable plan that reaches it was found in time"
+            elif self.least_error <= self.max_error:
+                reason = "no plan within the budget reaches it"
             yield f"The error {self.max_error:g} is missed: {reason}."
 
     def _target_sentences(self) -> list[str]:
@@ -201,7 +207,8 @@ class Plan(Result):
             return []
         if self.index < self.index_upper_bound:
             return [f"No affordable plan with index {self.target_index} was found in time."]
-        limit = "the budget" if self.budget < math.inf else "the sensors that can be secured"
+        by_budget = self.budget < math.inf and not self.bottleneck
+        limit = "the budget" if by_budget else "the sensors that can be secured"
         return [f"Index {self.target_index} is out of reach with {limit}."]
 
     def _quality_sentence(self) -> str:
@@ -220,6 +227,10 @@ class Plan(Result):
             f"costs at least {money(self.cost_lower_bound)}"
             f"{', and a higher one may be affordable' if higher else ''}."
         )
+
+
+def _error_text(error: float) -> str:
+    return "no finite error" if error == math.inf else f"an RMS error of {error:.4g}"
 
 
 def relay_sentences(plan: Plan) -> Iterator[str]:

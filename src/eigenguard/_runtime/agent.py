@@ -91,7 +91,7 @@ class Agent:
         self.mailbox.finish(step)
         for fault, count in self.node.faults().items():
             self._links.dropped[fault] += count
-        self._count("missed" if time.monotonic() > began + self._period else self.output.health)
+        self._count("missed" if time.perf_counter() > began + self._period else self.output.health)
         if (health := self.output.health) != before:
             self._progress(f"Step {step:,}: {health}. {MEANING[health]}", None)
         for alarm in self._alarms(self.output.diagnosis):
@@ -155,19 +155,19 @@ def follow_plant(bundle: AgentBundle, links: Links, wait: float, progress: Progr
 
 def _from_plant(mailbox: Mailbox, links: Links, challenge: bytes, wait: float) -> Message:
     """Its next message. A plant that is quiet may be a new one, so it is greeted again."""
-    give_up = time.monotonic() + wait
+    give_up = time.perf_counter() + wait
     while True:
-        mailbox.idle(min(give_up, time.monotonic() + 5 * BEAT))
+        mailbox.idle(min(give_up, time.perf_counter() + 5 * BEAT))
         if mailbox.from_plant:
             return mailbox.from_plant.popleft()
-        if time.monotonic() >= give_up:
+        if time.perf_counter() >= give_up:
             raise ConnectionError(f"The plant has been silent for {wait:g} s.")
         links.send(PLANT, Kind.HELLO, BEFORE_THE_RUN, challenge)
 
 
 def _join(links: Links, challenge: bytes, wait: float) -> tuple[float, float]:
-    give_up, next_hello = time.monotonic() + wait, 0.0
-    while (now := time.monotonic()) < give_up:
+    give_up, next_hello = time.perf_counter() + wait, 0.0
+    while (now := time.perf_counter()) < give_up:
         if now >= next_hello and links.is_up(PLANT):
             next_hello = now + BEAT
             links.send(PLANT, Kind.HELLO, BEFORE_THE_RUN, challenge)
@@ -203,5 +203,5 @@ def _take_tick(agent: Agent, tick: Message) -> bool:
         return False
     values = np.frombuffer(tick.payload, "<f8")
     if finite := bool(np.isfinite(values[:-1]).all()):
-        agent.step(step, time.monotonic(), values[:rows], values[rows:-1], values[-1])
+        agent.step(step, time.perf_counter(), values[:rows], values[rows:-1], values[-1])
     return finite

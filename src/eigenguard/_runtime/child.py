@@ -12,6 +12,7 @@ from contextlib import suppress
 from .._results import silent
 from .agent import agent_links, follow_plant
 from .bundles import parse_bundle
+from .clock import fine_timers
 from .members import AgentBundle
 
 
@@ -30,10 +31,10 @@ def _end_with_launcher() -> None:
 
 def main() -> None:
     bundle = parse_bundle(AgentBundle, _line())
-    with agent_links(bundle) as links:
+    with fine_timers(), agent_links(bundle) as links:
         try:
             os.write(sys.stdout.fileno(), f"{links.address}\n".encode())
-        except BrokenPipeError:
+        except OSError:
             return
         links.dial({int(number): address for number, address in json.loads(_line()).items()})
         threading.Thread(target=_end_with_launcher, daemon=True).start()

@@ -43,7 +43,7 @@ class Connection:
         peer: int | None = None,
         caller: int | None = None,
     ) -> None:
-        self.socket, self.peer, self.is_up, self.began = line, peer, False, time.monotonic()
+        self.socket, self.peer, self.is_up, self.began = line, peer, False, time.perf_counter()
         self._longest, self._context_for = longest, context_for
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls: ssl.SSLObject | None = None

@@ -252,13 +252,15 @@ def _spawn() -> _Child:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        process_group=0,  # Ctrl-C is for the launcher, which then ends them
+        # Ctrl-C is for the launcher, which then ends them. Windows ignores `process_group`.
+        process_group=0,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
 
 
 def _tell(child: _Child, line: str) -> None:
     assert child.stdin
-    with suppress(BrokenPipeError):  # its silence will show
+    with suppress(OSError):  # its silence will show
         child.stdin.write(line.encode())
         child.stdin.flush()
 
@@ -280,5 +282,5 @@ def _end(children: list[_Child]) -> None:
     """Kill the agents, which have nothing to save, and wait for them."""
     _kill(children)
     for child in children:
-        with suppress(BrokenPipeError), child:  # closes its pipes and waits for it
+        with suppress(OSError), child:  # closes its pipes and waits for it
             pass

@@ -14,16 +14,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._estimators.filter import Health
 from .._model import Floats
 from .._model.settings import MAX_STEPS
 from .._results import Progress, counted, silent
 from .agent import Agent
 from .bundles import read_bundle
+from .clock import WallClock, fine_timers
 from .links import Links
 from .mailbox import TIMEOUT
 from .members import AgentBundle
-from .results import AgentRun
+from .results import AgentRun, Status
 from .wire import PLANT
 
 _LATEST_SAMPLE = 0.25
@@ -43,8 +43,9 @@ class Decision:
     estimate : ndarray
         The agent's estimate of its own state, as a deviation from any `offset`.
     health : str
-        ``"certified"``, ``"degraded"`` while data are missing, or ``"recovering"`` after that. The
-        certificate can hold only while this is ``"certified"``.
+        ``"certified"``, ``"degraded"`` while data are missing, ``"recovering"`` after that, or
+        ``"missed"`` if it comes after its period is over. The certificate can hold only while this
+        is ``"certified"``.
     alarm : bool
         This agent sees an attack on sensors or data that break the model, with a name or not.
     accused : tuple of str
@@ -53,6 +54,8 @@ class Decision:
         More agents are attacked than the estimator corrects, so the certificate is void.
     contradicted : tuple of str
         Secure agents whose data have broken the model. Disregard names from earlier decisions.
+    expires : float
+        When the next decision's step begins, as from `time.time`. This one is stale from then on.
 
     Examples
     --------
@@ -68,11 +71,12 @@ class Decision:
     step: int
     command: Floats
     estimate: Floats
-    health: Health
+    health: Status
     alarm: bool
     accused: tuple[str, ...]
     overrun: bool
     contradicted: tuple[str, ...] = ()
+    expires: float = math.inf
 
 
 class Hardware(Protocol):
@@ -197,31 +201,42 @@ def run_agent(
         )
     neighbours = {number: peer for number, peer in own.member.peers.items() if number != PLANT}
     member = replace(own.member.listening(listen), peers=neighbours)
-    with Links(member, own.design.largest_message) as links:
+    with fine_timers(), Links(member, own.design.largest_message) as links:
         links.dial()
         # The schedule is the run's identity, so a message is good for one instant in all time.
         links.run = struct.pack("<dd", start, dt)
         y0, u0 = (own.offset.outputs, own.offset.inputs) if own.offset else (0.0, 0.0)
         agent = Agent(own, links, dt, TIMEOUT, progress)
         step, last = 0, math.inf if steps is None else steps
-        while (step := max(step, math.ceil((time.time() - start) / dt - _LATEST_SAMPLE))) <= last:
+        wall = WallClock()
+        while (
+            step := max(step, _next_step(time.perf_counter() + wall.offset() - start, dt))
+        ) <= last:
             agent.catch_up(step)
-            began = time.monotonic() + (start + step * dt - time.time())
+            began = start + step * dt - wall.offset()
             agent.mailbox.idle(began)
-            if time.monotonic() > began + _LATEST_SAMPLE * dt:
+            if time.perf_counter() > began + _LATEST_SAMPLE * dt:
                 continue
             if step:
                 measurement, applied = hardware.sense(step)
                 y = _vector(measurement, len(own.design.outputs), y0, "measurement")
                 u = _vector(applied, len(own.design.inputs), u0, "applied input")
                 agent.step(step, began, y, None if u is None or not np.isfinite(u).all() else u)
-            hardware.act(_decision(own, agent, step, u0))
+            decision = _decision(own, agent, step, u0, start + (step + 1) * dt)
+            late = time.perf_counter() > began + dt
+            hardware.act(replace(decision, health="missed") if late else decision)
             step += 1
         agent.catch_up(int(last) + 1)
         return agent.result()
 
 
-def _decision(bundle: AgentBundle, agent: Agent, step: int, offset: Floats | float) -> Decision:
+def _next_step(elapsed: float, dt: float) -> int:
+    return math.ceil(elapsed / dt - _LATEST_SAMPLE)
+
+
+def _decision(
+    bundle: AgentBundle, agent: Agent, step: int, offset: Floats | float, expires: float
+) -> Decision:
     output, diagnosis = agent.output, agent.output.diagnosis
     return Decision(
         step=step,
@@ -232,6 +247,7 @@ def _decision(bundle: AgentBundle, agent: Agent, step: int, offset: Floats | flo
         accused=() if diagnosis.overrun else tuple(bundle.names[a] for a in diagnosis.accused),
         overrun=diagnosis.overrun,
         contradicted=tuple(bundle.names[a] for a in diagnosis.contradicted),
+        expires=expires,
     )
 
 

@@ -66,8 +66,8 @@ class Links:
         self._destinations, self._to_dial = {}, set()
         for connection in list(self._unproven):
             self._drop(connection)
-        give_up = time.monotonic() + _LINGER_SECONDS
-        while self._up and time.monotonic() < give_up:
+        give_up = time.perf_counter() + _LINGER_SECONDS
+        while self._up and time.perf_counter() < give_up:
             for connection in set(self._up.values()) - self._writing:
                 with suppress(OSError):
                     connection.socket.shutdown(socket.SHUT_WR)
@@ -114,7 +114,7 @@ class Links:
 
         Each peer gets one small read, so that a flood cannot keep the caller from its deadline.
         """
-        now = time.monotonic()
+        now = time.perf_counter()
         if self._to_dial or self._unproven:
             self._mend(now)
             until = min(until, now + _REDIAL_SECONDS)

@@ -69,10 +69,10 @@ class FailureDetector:
         self._step, self._beats = step, self._beats * (step == self._step)
         longest, next_beat = (
             (min(round, self._rounds) + 2) * self._patience,
-            time.monotonic() + BEAT,
+            time.perf_counter() + BEAT,
         )
         while self._awaited(senders) and listen(min(deadline, next_beat)):
-            now = time.monotonic()
+            now = time.perf_counter()
             if now >= deadline:
                 self._quiet |= dict.fromkeys(self._awaited(senders), self._patience)
             elif self._beats >= longest:
@@ -131,8 +131,8 @@ class Mailbox:
 
     def idle(self, until: float) -> None:
         """Until then, or until the plant has sent something."""
-        next_beat = time.monotonic() + BEAT
-        while self._listen(min(until, next_beat)) and (now := time.monotonic()) < until:
+        next_beat = time.perf_counter() + BEAT
+        while self._listen(min(until, next_beat)) and (now := time.perf_counter()) < until:
             if now >= next_beat:
                 next_beat = now + BEAT
                 self._beat()

@@ -198,7 +198,7 @@ class SimulatedPlant:
         self._joined: set[int] = set()
         self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
         self._missed = 0
-        self._began = self._due = self._last_report = self._next_status = time.monotonic()
+        self._began = self._due = self._last_report = self._next_status = time.perf_counter()
         links.run = secrets.token_bytes(TOKEN_BYTES)
 
     def run(self) -> Launch:
@@ -218,9 +218,9 @@ class SimulatedPlant:
 
     def wait_for_agents(self) -> None:
         """Wait for every agent, and then for its u(0), which it sends once its links are up."""
-        give_up = time.monotonic() + self.pace.wait
+        give_up = time.perf_counter() + self.pace.wait
         while absent := self._plant.named(set(self._agents) - self._joined):
-            if (now := time.monotonic()) > give_up:
+            if (now := time.perf_counter()) > give_up:
                 raise ConnectionError(
                     f"{listing(absent)} did not join in {self.pace.wait:g} s. Start `eigenguard "
                     "agent` for each, with bundles from the same `deploy`."
@@ -230,12 +230,12 @@ class SimulatedPlant:
         self._links.broadcast(Kind.TICK, (0, 0))
         self._gather(math.inf)
         self.state.end_step()
-        self._began = self._due = self._last_report = time.monotonic()
+        self._began = self._due = self._last_report = time.perf_counter()
 
     def step(self) -> bool:
         """Send y(k), and collect the commands until the next step is due. False on divergence."""
         state, plant, period = self.state, self._plant, self.pace.period
-        began, y = time.monotonic(), reported(state.begin_step())
+        began, y = time.perf_counter(), reported(state.begin_step())
         lies = state.lies()
         for agent in self._agents:
             signals = y[plant.outputs[agent]], state.applied[plant.inputs[agent]]
@@ -243,12 +243,12 @@ class SimulatedPlant:
             self._links.send(agent, Kind.TICK, (state.step, 0), payload)
         self._due = max(self._due + period, began + _SHORTEST_PERIOD * period)
         self._gather(self._due)
-        self._latencies.append(time.monotonic() - began)
+        self._latencies.append(time.perf_counter() - began)
         if not state.write():
             return False
         self._show_status()
         self._await_next_step()
-        self._missed += "missed" in state.health or time.monotonic() > self._due + period / 2
+        self._missed += "missed" in state.health or time.perf_counter() > self._due + period / 2
         state.end_step()
         return True
 
@@ -258,10 +258,10 @@ class SimulatedPlant:
 
     def _await_next_step(self) -> None:
         """Until the next step is due. In lock-step, only if there is nobody to wait for."""
-        now, until = time.monotonic(), self._due
+        now, until = time.perf_counter(), self._due
         if until == math.inf:
             until = 0 if any(map(self._liveness.is_present, self._agents)) else now + BEAT
-        while time.monotonic() < until:
+        while time.perf_counter() < until:
             self._listen(until)
         if "missed" in self.state.health:
             self._listen(0)  # one that was not waited for may be back
@@ -297,12 +297,12 @@ class SimulatedPlant:
         elif step <= state.reported[agent]:
             self._links.dropped["repeated"] += 1
         else:
-            self._last_report = time.monotonic()
+            self._last_report = time.perf_counter()
             self._liveness.heard(message)
             state.take(agent, step, report)
 
     def _show_status(self) -> None:
-        if (now := time.monotonic()) < self._next_status:
+        if (now := time.perf_counter()) < self._next_status:
             return
         self._next_status, step = now + BEAT, self.state.step
         healths = zip(self._plant.names, self.state.health, strict=True)
@@ -319,7 +319,7 @@ class SimulatedPlant:
         median, p99 = (1e3 * np.quantile(self._latencies, [0.5, 0.99])).tolist()
         runtime = Runtime(
             realtime=self.pace.period < math.inf,
-            seconds=time.monotonic() - self._began,
+            seconds=time.perf_counter() - self._began,
             missed_deadlines=self._missed,
             latency_ms={"median": median, "p99": p99},
             dropped={cause: dropped[cause] for cause in CAUSES},

@@ -38,6 +38,10 @@ _POLL_SECONDS = 1
 _VERSION = "eigenguard:__version__"
 _LOOPBACK = "127.0.0.1"
 _SETTINGS = {
+    # A site's TLS settings are for its own cluster. This one never leaves the loopback interface.
+    "distributed.comm.require-encryption": False,
+    "distributed.comm.default-scheme": "tcp",
+    "distributed.comm.tls.ca-file": None,
     "distributed.worker.profile.enabled": False,
     # By default workers hand freed memory back at once, and then fault it in again for each run.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,

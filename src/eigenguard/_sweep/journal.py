@@ -12,10 +12,9 @@ Version 1, which release 1.0.0 wrote, has `scenario` lines with another digest i
 from __future__ import annotations
 
 import hashlib
+import io
 import json
-import os
 import re
-import sys
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -27,12 +26,13 @@ from .. import __version__
 from .._errors import InputError
 from .._formats import to_dict
 from .._model import Scenario
-from .._output import not_ours, writing
+from .._output import GuardedFile, not_ours, writing
 from .axes import Case, PlanKey
 from .records import Protection, RunRecord
 
 JOURNAL = "sweep-journal.jsonl"
 _OPENING = b'{"format": "eigenguard sweep journal", '
+_LOCK = ".eigenguard.lock"
 _VERSION = 2
 _FOREIGN = "was not written by eigenguard"
 
@@ -112,9 +112,8 @@ class Journal:
         )
 
     def _append(self, records: Iterable[dict[str, Any]]) -> None:
-        with writing(self._path):
-            self._stream.write(b"".join([*self._unwritten, *map(_line, records)]))
-            self._stream.flush()
+        self._stream.write(b"".join([*self._unwritten, *map(_line, records)]))
+        self._stream.flush()
         self._unwritten = []
 
     def _read(self) -> int:
@@ -193,38 +192,31 @@ def open_journal(folder: Path, identities: Identities) -> Iterator[Journal]:
                 stack.callback(_remove_if_empty, parent)
             if path.is_symlink() or (path.exists() and not path.is_file()):
                 raise not_ours(path, _FOREIGN)
-            stream = stack.enter_context(path.open("a+b"))
-        _lock(stream, path)
-        stack.callback(_remove_if_empty, path)
+            stack.enter_context(_locked(folder))
+            stack.callback(_remove_if_empty, path)
+            stream = stack.enter_context(io.BufferedRandom(GuardedFile(path, "a+", path)))
         yield Journal(path, stream, identities)
 
 
-def _lock(stream: BinaryIO, path: Path) -> None:
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
     """The system lifts this lock when the process ends, however it ends."""
+    from filelock import FileLock, Timeout
+
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            stream.seek(0)
-            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        ours = os.path.samestat(os.fstat(stream.fileno()), path.stat())
-    except (BlockingIOError, PermissionError, FileNotFoundError):
-        ours = False
-    except OSError as error:
-        remedy = "Choose an output folder on a local disk"
-        raise InputError(
-            f"cannot lock this: {error.strerror}", file=str(path), remedy=remedy
-        ) from error
-    if not ours:
+        held = FileLock(folder / _LOCK).acquire(blocking=False)
+    except Timeout:
         raise InputError(
             "another sweep is running in this folder",
-            file=str(path.parent),
+            file=str(folder),
             remedy="Wait for it to end, or choose another output folder",
-        )
+        ) from None
+    with held:
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows removes it on release instead
+                (folder / _LOCK).unlink()
 
 
 def _remove_if_empty(path: Path) -> None:

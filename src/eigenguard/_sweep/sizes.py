@@ -29,6 +29,7 @@ def resized(
             field="sizes",
             remedy="Leave this out, and sweep one file for each size",
         )
+    section = section if isinstance(section, dict) else {"vehicles": section}
     rest = {key: value for key, value in document.items() if key not in _NOT_RESIZED}
     own = from_dict({"platoon": section}, folder=folder)
     scenarios = {}

@@ -24,6 +24,8 @@ class Grid:
     is_reference: Mask
     is_idle: Mask
     """Buses with no load, generator or other source of power."""
+    is_internal: Mask
+    """Nodes inside a transformer, which can have no meter."""
     branches: Ints
     """The branch numbers."""
     ends: Ints
@@ -38,6 +40,7 @@ def metered_grid(grid: Grid, meters: Meters, zero_injection: bool) -> Scenario:
     flows = _differences(grid.ends, grid.susceptance, size)
     buses = [str(bus) for bus in grid.buses.tolist()]
     branches = [str(branch) for branch in grid.branches.tolist()]
+    real = np.flatnonzero(~grid.is_internal)
     known: list[Sparse] = []
     warnings: list[str] = []
     if meters == "pmu":
@@ -46,17 +49,17 @@ def metered_grid(grid: Grid, meters: Meters, zero_injection: bool) -> Scenario:
         states = np.ones(size, dtype=np.int64)
         drawing = grid.ends
     else:
-        names = [f"flow-{branch}" for branch in branches] + [f"injection-{bus}" for bus in buses]
-        sensors = vstack([flows, _injections(grid, flows)], format="csr")
+        names = [f"flow-{branch}" for branch in branches] + [f"injection-{buses[k]}" for k in real]
+        sensors = vstack([flows, _injections(grid, flows)[real]], format="csr")
         outputs, labels = np.ones(len(names), dtype=np.int64), ()
         states = np.where(np.arange(len(names)) == 0, size, 0)
-        drawing = np.column_stack(
-            [np.arange(grid.ends.size) // 2, len(branches) + grid.ends.ravel()]
-        )
+        meter = len(branches) + np.cumsum(~grid.is_internal) - 1
+        drawing = np.column_stack([np.arange(grid.ends.size) // 2, meter[grid.ends.ravel()]])
+        drawing = drawing[~grid.is_internal[grid.ends.ravel()]]
         references, warnings = _references(grid)
         known.append(eye_array(size, format="csr")[references])
-    if zero_injection:
-        known.append(_injections(grid, flows)[np.flatnonzero(grid.is_idle)])
+    if (idle := grid.is_idle & (grid.is_internal | zero_injection)).any():
+        known.append(_injections(grid, flows)[np.flatnonzero(idle)])
     equations = vstack(known, format="csr") if known else None
     plant = Plant(
         names=tuple(names),
@@ -105,10 +108,11 @@ def _pmu_sensors(grid: Grid, branches: list[str]) -> tuple[Sparse, Ints, tuple[s
     flows = _differences(outward, np.repeat(grid.susceptance, 2), size)
     bus = np.concatenate([np.arange(size), outward[:, 0]])
     order = np.argsort(bus, kind="stable")
+    order = order[~grid.is_internal[bus[order]]]
     flow_names = np.array([f"flow-{branch}" for branch in branches], dtype=object)
     labels = np.concatenate([np.full(size, "angle", dtype=object), np.repeat(flow_names, 2)])
     sensors: Sparse = vstack([eye_array(size, format="csr"), flows], format="csr")[order]
-    return sensors, np.bincount(bus), tuple(labels[order])
+    return sensors, np.bincount(bus[order], minlength=size), tuple(labels[order])
 
 
 def _references(grid: Grid) -> tuple[Ints, list[str]]:

@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..._errors import InputError, listing
-from ..._model import Floats, Ints, Mask, Scenario
-from ..._systems import MAX_AGENTS, Grid, Meters, metered_grid
+from ..._model import Floats, Ints, Mask
+from ..._systems import MAX_AGENTS
 from ..limits import check_limit
-from ..text import read_text, reading
+from ..text import read_text
 from .matlab_source import Literal
 from .matpower_source import COLUMNS, CaseSource
+from .topology import Listed
 
 _REFERENCE, _ISOLATED = 3, 4
-_TOPOLOGY = {"bus": ("BUS_I", "BUS_TYPE"), "branch": ("F_BUS", "T_BUS", "BR_X", "TAP", "BR_STATUS")}
+_TOPOLOGY = {
+    "bus": ("BUS_I", "BUS_TYPE"),
+    "branch": ("F_BUS", "T_BUS", "BR_X", "TAP", "BR_STATUS"),
+    "switch": ("F_BUS", "T_BUS", "STATE", "RATING", "STATUS"),
+}
+_OPTIONAL = ("dcline", "switch")
+_HARMLESS = re.compile(
+    r"version|baseMVA|areas|gen(fuel|type)?|dcline|reserves|if|softlims|\w*(cost|name|source_?id|geo)s?"
+    r"|order|et|success|iterations|f|x|om|mu|var|nle|nli|lin|qdc|raw|userfcn|[AlNuH]|fparm|Cw|z[0lu]"
+)
+"""Fields that cannot change which buses are connected, or which are idle."""
 _WITH_INJECTIONS = _TOPOLOGY | {
     "bus": ("BUS_I", "BUS_TYPE", "PD", "QD"),
     "gen": ("GEN_BUS", "GEN_STATUS"),
@@ -53,6 +65,9 @@ class _Table:
         field = f"mpc.{self.name} row {row + 1}"
         return InputError(problem, field=field, line=self.line_of(row), remedy=remedy)
 
+    def ends(self, numbers: Floats) -> Ints:
+        return np.column_stack([self.buses("F_BUS", numbers), self.buses("T_BUS", numbers)])
+
     def buses(self, heading: str, numbers: Floats) -> Ints:
         """The rows of the bus table that this column refers to."""
         wanted = self.column(heading)
@@ -64,37 +79,39 @@ class _Table:
         return rows
 
 
-def load_grid(path: Path, meters: Meters, zero_injection: bool) -> Scenario:
-    """A MATPOWER case as a scenario, with warnings about whatever was left out."""
+def listed_case(path: Path, zero_injection: bool, key: str | None) -> tuple[Listed, list[str]]:
+    """What is in service, with warnings about whatever was left out."""
     used = _WITH_INJECTIONS if zero_injection else _TOPOLOGY
-    with reading(path):
-        read = _saved_tables if path.suffix.lower() == ".mat" else _source_tables
-        tables, warnings = read(path, used)
-        for name in used:
-            if name not in tables and name != "dcline":
-                raise InputError(
-                    "this table is missing, or only code would produce it",
-                    field=f"mpc.{name}",
-                    remedy="Give a MATPOWER case with its tables written out, as `savecase` does",
-                )
-        grid, left_out = _in_service(tables)
-        scenario = metered_grid(grid, meters, zero_injection)
-    return scenario.replace(name=path.stem, warnings=(*warnings, *left_out, *scenario.warnings))
+    if path.suffix.lower() == ".mat":
+        (tables, fields), warnings = _saved_tables(path, used, key), []
+    else:
+        source = CaseSource(read_text(path), used)
+        tables = {name: _parsed(name, text) for name, text in source.tables.items() if name in used}
+        fields, warnings = source.other_tables, list(_about_code(path, source))
+    for name in used:
+        if name not in tables and name not in _OPTIONAL:
+            raise InputError(
+                "this table is missing, or only code would produce it",
+                field=f"mpc.{name}",
+                remedy="Give a MATPOWER case with its tables written out, as `savecase` does",
+            )
+    if ignored := [f"mpc.{n}" for n in fields if n not in used and not _HARMLESS.fullmatch(n)]:
+        warnings.append(
+            f"Not read from {path.name}: {listing(ignored)}. If that connects buses or injects "
+            "power, put it in mpc.branch or mpc.gen."
+        )
+    listed, left_out = _in_service(tables)
+    return listed, warnings + left_out
 
 
-def _source_tables(
-    path: Path, used: Mapping[str, tuple[str, ...]]
-) -> tuple[dict[str, _Table], list[str]]:
-    source = CaseSource(read_text(path), used)
-    tables = {name: _parsed(name, text) for name, text in source.tables.items() if name in used}
-    if not source.skipped:
-        return tables, []
-    first = " ".join(source.skipped[0].text[:60].split())
-    lines = listing(dict.fromkeys(str(statement.line) for statement in source.skipped))
-    return tables, [
-        f"Code in {path.name} may change the grid but is never run (line {lines}: `{first}`). "
-        "The tables are taken as written; MATPOWER's `savecase` writes the final ones."
-    ]
+def _about_code(path: Path, source: CaseSource) -> Iterator[str]:
+    if source.skipped:
+        first = " ".join(source.skipped[0].text[:60].split())
+        lines = listing(dict.fromkeys(str(statement.line) for statement in source.skipped))
+        yield (
+            f"Code in {path.name} may change the grid but is never run (line {lines}: `{first}`). "
+            "The tables are taken as written; MATPOWER's `savecase` writes the final ones."
+        )
 
 
 def _parsed(name: str, literal: Literal) -> _Table:
@@ -106,21 +123,29 @@ def _parsed(name: str, literal: Literal) -> _Table:
 
 
 def _saved_tables(
-    path: Path, used: Mapping[str, tuple[str, ...]]
+    path: Path, used: Mapping[str, tuple[str, ...]], key: str | None
 ) -> tuple[dict[str, _Table], list[str]]:
+    """The tables that are used, and the names of all the fields of their struct."""
     from ..matrices.files import open_matrix_file
 
     file = open_matrix_file(path)
-    anchor = file.find("bus", beside="branch")
-    stored = {name: file.beside(anchor, name) for name in used if anchor}
+    found = file.find("bus", beside="branch", within=key)
+    structs = [anchor.rpartition(".")[0] for anchor in found]
+    if len(found) > 1:
+        raise InputError(
+            f"there are several cases: {listing(structs)}",
+            remedy=f"Choose one in a scenario: `grid: {{file: {path.name}, key: {structs[0]}}}`",
+        )
+    stored = {name: file.beside(anchor, name) for anchor in found for name in used}
+    places = (name.rpartition(".") for name in file.variables)
     return {
         name: _Table(name, np.atleast_2d(numbers).astype(np.float64))
         for name, numbers in stored.items()
         if isinstance(numbers, np.ndarray) and numbers.dtype.kind in "iuf"
-    }, []
+    }, [name for struct, _, name in places if struct and struct in structs and name.isidentifier()]
 
 
-def _in_service(tables: Mapping[str, _Table]) -> tuple[Grid, list[str]]:
+def _in_service(tables: Mapping[str, _Table]) -> tuple[Listed, list[str]]:
     bus, branch = tables["bus"], tables["branch"]
     check_limit(len(bus.numbers) + len(branch.numbers), MAX_AGENTS, "buses and branches")
     numbers, kinds = _bus_numbers(bus), bus.column("BUS_TYPE")
@@ -129,23 +154,26 @@ def _in_service(tables: Mapping[str, _Table]) -> tuple[Grid, list[str]]:
     if not live.any():
         raise InputError("no bus is in service", field="mpc.bus", remedy="Add buses of type 1 to 3")
 
-    ends = np.column_stack([branch.buses("F_BUS", numbers), branch.buses("T_BUS", numbers)])
-    closed = (branch.column("BR_STATUS") != 0) & live[ends].all(axis=1)
     tap = branch.column("TAP")
-    with np.errstate(divide="ignore", over="ignore"):
-        susceptance = 1 / (branch.column("BR_X") * np.where(tap == 0, 1, tap))
-    branch.refuse(
-        closed & ~np.isfinite(susceptance),
-        "the reactance is zero, so the DC flow is undefined",
-        "Give it a small reactance, merge its buses, or take it out of service",
-    )
-    grid = Grid(
+    ends, closed = branch.ends(numbers), branch.column("BR_STATUS") != 0
+    with np.errstate(over="ignore"):
+        reactance = branch.column("BR_X") * np.where(tap == 0, 1, tap)
+    if switch := tables.get("switch"):
+        state = switch.column("STATE")
+        # The column of the thermal rating may be left out.
+        status = switch.column("RATING" if switch.numbers.shape[1] == 6 else "STATUS")
+        ends = np.vstack([ends, switch.ends(numbers)])
+        closed = np.append(closed, (state != 0) & (status != 0))
+        reactance = np.append(reactance, np.zeros(len(state)))
+    closed &= live[ends].all(axis=1)
+    grid = Listed(
         buses=numbers[live].astype(np.int64),
         is_reference=kinds[live] == _REFERENCE,
         is_idle=_idle(tables, numbers)[live],
+        is_internal=np.zeros(live.sum(), dtype=bool),
         branches=np.flatnonzero(closed) + 1,
         ends=(np.cumsum(live) - 1)[ends[closed]],
-        susceptance=susceptance[closed],
+        reactance=reactance[closed],
     )
     isolated = [f"{number:.0f}" for number in numbers[~live]]
     return grid, [f"Left out as isolated (type 4): bus {listing(isolated)}."] if isolated else []

@@ -16,6 +16,7 @@ COLUMNS = {
         "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS "
         "ANGMIN ANGMAX PF QF PT QT",
         "dcline": "F_BUS T_BUS BR_STATUS",
+        "switch": "F_BUS T_BUS PSW QSW STATE RATING STATUS",  # as PowerModels defines it
     }.items()
 }
 """MATPOWER's names for the columns of each table, in order."""
@@ -33,6 +34,7 @@ class CaseSource:
 
     def __init__(self, source: str, used: Mapping[str, Collection[str]]) -> None:
         self.tables: dict[str, Literal] = {}
+        self.other_tables: list[str] = []
         self.skipped: list[Statement] = []
         self._used = used
         self._case = "mpc"
@@ -64,7 +66,7 @@ class CaseSource:
         target = re.sub(r"\s+", " ", statement.text[:sign]).strip()
         value = statement.text[sign + 1 :].strip()
         prefix = rf"{self._case}\." if self._case else ""
-        if found := re.fullmatch(rf"{prefix}(bus|gen|branch|dcline)\b ?(.*)", target):
+        if found := re.fullmatch(rf"{prefix}(bus|gen|branch|dcline|switch)\b ?(.*)", target):
             table, index = found.groups()
             if not index and _is_literal(value) and not (self._depth and table in self.tables):
                 line = statement.line + statement.text.count("\v", 0, statement.text.index("["))
@@ -73,6 +75,8 @@ class CaseSource:
                     self.skipped.append(statement)
             elif table in self._used and not self._is_harmless(table, target, index, value):
                 self.skipped.append(statement)
+        elif self._case and re.fullmatch(rf"{prefix}\w+", target) and value[:1] in "[{":
+            self.other_tables += [target.partition(".")[2]] * bool(value[1:-1].strip())
         elif self._case and re.search(rf"\b{self._case}\b(?!\.\w)", target) and self.tables:
             self.skipped.append(statement)
         elif re.fullmatch(r"[\w.]+", target) and not self._depth:
@@ -110,5 +114,5 @@ def _is_literal(value: str) -> bool:
     return (
         value.startswith("[")
         and value.find("]") == len(value) - 1
-        and not re.match(r"\[\s*(\w+\.)?(bus|gen|branch|dcline)\b", value)
+        and not re.match(r"\[\s*(\w+\.)?(bus|gen|branch|dcline|switch)\b", value)
     )

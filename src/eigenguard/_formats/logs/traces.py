@@ -27,6 +27,7 @@ _UNITS = {
 }
 """Each unit in m/s, and the whole words in which a heading may state it."""
 _LONGEST_UNIT = len("[knots]")
+_LATE_STEPS = 10
 
 
 def metres_per_second(unit: str | None) -> float:
@@ -38,10 +39,11 @@ def read_trace_file(
     time_column: str | None,
     value_column: str | None,
     unit: str | None,
+    start: float | None,
     field: str,
     warnings: list[str],
 ) -> tuple[Floats, Floats]:
-    """Times in seconds and speeds in m/s. Whatever is None is told from the headings."""
+    """Seconds from the `start` and speeds in m/s. Whatever is None is told from the file."""
     with reading(path):
         check_size(path)
     with open_table(path) as table:
@@ -53,13 +55,19 @@ def read_trace_file(
         column = _column(headings, value_column, _is_speed, f"{field}.column", filled)
         unit = _unit(headings[column], unit, f"{field}.unit")
         times, values = _samples(table, rows, headings, time, column)
+    if start is None and len(times) > 1 and times[0] > _LATE_STEPS * np.median(np.diff(times)):
+        start = times[0]
+        warnings.append(
+            f"{path.name} starts at {start:g} s, so its time counts from its first row. "
+            "To wait for it instead, give the trace `start: 0`."
+        )
     present = ~np.isnan(values)
     if not present.all():
         count = counted(int((~present).sum()), "empty value")
         warnings.append(f"{path.name} has {count}; the trace is linear across them.")
     if unit is None:
         warnings.append(f"{path.name} states no known unit, so speeds are taken as m/s.")
-    return times[present], values[present] * metres_per_second(unit)
+    return times[present] - (start or 0), values[present] * metres_per_second(unit)
 
 
 def _samples(

@@ -31,7 +31,10 @@ def open_csv(path: Path) -> MatrixFile:
         rows=_doubt_on_header(path.name, header, rows) or _doubt_on_gaps(path.name, every, rows),
         columns=_doubt_on_commas(path.name, rows) if table.delimiter == "," else "",
     )
-    return MatrixFile(path, {"": lambda: matrix}, doubts=doubts)
+    across = header.cells[: header.width][-len(columns) :] if header else []
+    down = [row.cells[columns.start - 1] for row in rows] if columns.start else []
+    labels = tuple(map(str.strip, down)), tuple(map(str.strip, across))
+    return MatrixFile(path, {"": lambda: matrix}, doubts=doubts, labels=labels)
 
 
 def _doubt_on_header(name: str, header: Row | None, rows: Sequence[Row]) -> str:

@@ -17,7 +17,7 @@ from ..text import check_size
 from .delimited import open_csv
 from .matlab import open_mat
 from .matrix_market import open_matrix_market
-from .variables import MatrixFile, decoding, with_checked_indices
+from .variables import Loader, MatrixFile, decoding, with_checked_indices
 
 
 def open_matrix_file(path: Path) -> MatrixFile:
@@ -39,7 +39,9 @@ def _open_npz(path: Path) -> MatrixFile:
     with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
     check_limit(sum(m.file_size for m in members), limits.UNPACKED_BYTES, "unpacked bytes")
-    variables = {m.filename.removesuffix(".npy"): partial(_member, path, m) for m in members}
+    variables: dict[str, Loader] = {
+        m.filename.removesuffix(".npy"): partial(_member, path, m) for m in members
+    }
     if {"format", "shape", "data"} <= variables.keys():
         return MatrixFile(path, {"": partial(_saved_sparse, path)})
     return MatrixFile(path, variables)

@@ -1,97 +1,73 @@
-"""MATLAB's .mat files: versions 4 to 7 through SciPy, and 7.3 through h5py."""
+"""Files named .mat: MATLAB's versions 4 to 7.3, its `-ascii` text, and Octave's text."""
 
 from __future__ import annotations
 
-import struct
 import warnings
-import zlib
 from collections.abc import Iterator, Mapping
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, issparse
+from scipy.sparse import csc_array
 
 from ..._errors import InputError
 from .. import limits
 from ..limits import check_limit
-from .variables import Loader, MatrixFile, with_checked_indices
+from ..text import read_text
+from . import mat5, octave
+from .delimited import open_csv
+from .matlab_objects import state_space
+from .variables import Found, Holder, Loader, MatrixFile, not_numbers, with_checked_indices
 
-_HEADER_BYTES = 128
-_COMPRESSED = 15
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_Found = Iterator[tuple[str, Loader | None]]
-"""Keys with their loaders; an object has none."""
+_NUMBERS_AS_TEXT = frozenset(b"0123456789+-.eEdD,;InfNa \t\r\n")
 
 
 def open_mat(path: Path) -> MatrixFile:
     with path.open("rb") as stream:
         start = stream.read(520)
-    if start.startswith((b"# Created by Octave", _HDF5)):
+    if start.startswith((b"Octave-1-", _HDF5)):
         remedy = "In Octave, save it with `save -v7 plant.mat A B C`"
         raise InputError("this is not in MATLAB's format", remedy=remedy)
+    if octave.is_octave_text(start):
+        return MatrixFile.of(path, octave.variables_of(read_text(path)))
+    if start and _NUMBERS_AS_TEXT.issuperset(start):
+        return open_csv(path)
     if start[512:] == _HDF5:
         import h5py
 
         with h5py.File(path, "r") as file:
-            return _collected(path, _hdf5_members(path, file, "", 0))
-    return _collected(path, _classic(path, start))
+            return MatrixFile.of(path, _hdf5_variables(path, file))
+    if order := mat5.BYTE_ORDERS.get(start[mat5.HEADER_BYTES - 2 : mat5.HEADER_BYTES]):
+        return MatrixFile.of(path, mat5.variables_of(path, order))
+    return MatrixFile.of(path, _version_4(path))
 
 
-def _collected(path: Path, found: _Found) -> MatrixFile:
-    every = dict(islice(found, limits.VARIABLES + 1))
-    check_limit(len(every), limits.VARIABLES, "or more variables")
-    variables = {key: loader for key, loader in every.items() if loader}
-    return MatrixFile(path, variables, tuple(key for key in every if key not in variables))
-
-
-def _classic(path: Path, start: bytes) -> _Found:
+def _version_4(path: Path) -> Found:
     from scipy.io import loadmat
 
-    if order := {b"IM": "<", b"MI": ">"}.get(start[_HEADER_BYTES - 2 : _HEADER_BYTES]):
-        check_limit(_unpacked_bytes(path, order), limits.UNPACKED_BYTES, "unpacked bytes")
     with warnings.catch_warnings(action="ignore"):
         stored = loadmat(str(path), spmatrix=False)
-    for name, value in stored.items():
-        if not name.startswith("__"):
-            yield from _classic_members(name, value, 0)
+    return ((name, partial(with_checked_indices, value)) for name, value in stored.items())
 
 
-def _unpacked_bytes(path: Path, order: str) -> int:
-    """What the variables will take, from the length that each states in its first eight bytes."""
-    total = 0
-    with path.open("rb") as stream:
-        position = stream.seek(_HEADER_BYTES)
-        while len(tag := stream.read(8)) == 8:
-            kind, length = struct.unpack(f"{order}II", tag)
-            if kind == _COMPRESSED:
-                tag = zlib.decompressobj().decompress(stream.read(1024), 8)
-            total += struct.unpack(f"{order}II", tag)[1]
-            position = stream.seek(position + 8 + length)
-    return total
+def _hdf5_variables(path: Path, file: Any) -> Iterator[tuple[str, Loader | Holder | None]]:
+    for name, node in _members(file):
+        is_struct = "MATLAB_sparse" not in node.attrs and isinstance(node, Mapping)
+        if _matlab_class(node) == "ss":
+            yield name, Holder(partial(state_space, path, name))
+        elif is_struct or _matlab_class(node) == "cell":
+            yield name, Holder(partial(_hdf5_variable, path, name))
+        else:
+            yield from _hdf5_node(path, node, name, 0)
 
 
-def _classic_members(key: str, value: Any, depth: int) -> _Found:
-    check_limit(depth, limits.NESTING, "levels of nesting")
-    if issparse(value):
-        yield key, partial(with_checked_indices, value)
-    elif type(value).__name__ == "MatlabOpaque":
-        # Older SciPy files an object under "None" and keeps its name inside.
-        yield (value[0][0].decode() if key == "None" else key), None
-    elif type(value).__name__ == "MatlabFunction" or not isinstance(value, np.ndarray):
-        yield key, lambda: np.array("not numbers")
-    elif value.dtype.names:
-        for number, record in enumerate(value.ravel(order="F"), 1):
-            prefix = key if value.size == 1 else f"{key}({number})"
-            for name in value.dtype.names:
-                yield from _classic_members(f"{prefix}.{name}", record[name], depth + 1)
-    elif value.dtype.kind == "O":
-        for number, cell in enumerate(value.ravel(order="F"), 1):
-            yield from _classic_members(f"{key}{{{number}}}", cell, depth + 1)
-    else:
-        yield key, lambda: value
+def _hdf5_variable(path: Path, name: str) -> Found:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        yield from _hdf5_node(path, file[name], name, 0)
 
 
 def _matlab_class(node: Any) -> str:
@@ -108,7 +84,7 @@ def _members(group: Any) -> Iterator[tuple[str, Any]]:
             yield name, group[name]
 
 
-def _hdf5_members(path: Path, group: Any, key: str, depth: int) -> _Found:
+def _hdf5_members(path: Path, group: Any, key: str, depth: int) -> Found:
     for name, node in _members(group):
         if key and not _matlab_class(node) and getattr(node, "dtype", None) == np.object_:
             for number, reference in enumerate(_stored(node).ravel(), 1):
@@ -117,7 +93,7 @@ def _hdf5_members(path: Path, group: Any, key: str, depth: int) -> _Found:
             yield from _hdf5_node(path, node, f"{key}.{name}" if key else name, depth)
 
 
-def _hdf5_node(path: Path, node: Any, key: str, depth: int) -> _Found:
+def _hdf5_node(path: Path, node: Any, key: str, depth: int) -> Found:
     check_limit(depth, limits.NESTING, "levels of nesting")
     if "MATLAB_object_decode" in node.attrs:
         yield key, None
@@ -146,7 +122,7 @@ def _hdf5_matrix(path: Path, location: str) -> object:
         if node.attrs.get("MATLAB_empty"):
             return np.zeros((0, 0))
         if _matlab_class(node) == "char":
-            return np.array("not numbers")
+            return not_numbers()
         # HDF5 lists the dimensions of MATLAB's column-major arrays in reverse.
         return _stored(node).T
 

@@ -21,18 +21,25 @@ _TIME_STEPS = ("Ts", "dt", "tsam")
 def plant_document(path: Path) -> dict[str, Any]:
     """The coupled plant whose output rows are agents, or the grid of a saved MATPOWER case."""
     file = open_matrix_file(path)
-    anchor = file.find("A", beside="C")
-    if anchor is None:
+    found = file.find("A", beside="C")
+    if not found:
         if file.find("bus", beside="branch"):
             return {"grid": {"file": path.name}}
+        file.raise_unlisted()
         if file.objects:
             raise object_refusal(file.objects[0])
+        held = "one matrix with no name" if "" in file.variables else listing(file.variables)
         raise InputError(
-            f"a plant needs A and C, and the file holds {listing(filter(None, file.variables))}",
+            f"a plant needs A and C, and the file holds {held}",
             remedy="Save them under those names, or write a scenario with `A: {file: …, key: …}`",
         )
-    document = {name: file.beside(anchor, name) for name in ("A", "B", "C", "D", "E")}
-    return document | _time_base(partial(file.beside, anchor), path.name)
+    if len(found) > 1:
+        raise InputError(
+            f"there are several models: {listing(found)}",
+            remedy=f"Choose one in a scenario file, with `A: {{file: …, key: {found[0]}}}`",
+        )
+    document = {name: file.beside(found[0], name) for name in ("A", "B", "C", "D", "E")}
+    return document | _time_base(partial(file.beside, found[0]), path.name)
 
 
 def _time_base(beside: Callable[[str], object], file_name: str) -> dict[str, Any]:

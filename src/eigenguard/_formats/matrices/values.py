@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Real
 from os import PathLike, fspath
@@ -19,12 +21,14 @@ from ..._model import Floats
 from .. import limits
 from ..limits import check_limit
 from .files import open_matrix_file
+from .orders import Orders
 from .variables import Doubts, MatrixFile
 
 if TYPE_CHECKING:
     Numbers: TypeAlias = Floats | coo_array[np.float64, tuple[int, int]]
 
 _PLAIN = {int, float}
+_SAME_ON_BOTH_SIDES = re.compile(r"(^|[._])([EQR]|covariance)$")
 _FORMS = "Give rows of numbers such as `[[1, 0], [0, 1]]`, or `{file: A.csv}`"
 
 
@@ -48,6 +52,7 @@ class Matrices:
 
     folder: Path
     warnings: list[str] = field(default_factory=list)
+    orders: Orders = field(default_factory=Orders)
     _files: dict[Path, MatrixFile] = field(default_factory=dict)
     _values_read: int = 0
 
@@ -70,7 +75,8 @@ class Matrices:
         raise self._misfit(value, field, problem, remedy)
 
     def square(self, value: object, field: str) -> Numbers:
-        numbers = _as_matrix(self._numbers(value, field), None, None)
+        """A matrix whose rows and columns stand for the same things."""
+        numbers = _as_matrix(self._numbers(value, field, square=True), None, None)
         height, width = numbers.shape
         if height != width:
             remedy = "Give a row and a column for each state, such as `[[1, 1], [0, 1]]`"
@@ -112,6 +118,19 @@ class Matrices:
             return None
         return self._files[self.path(value["file"])].beside(value.get("key"), variable)
 
+    def headings(self, value: Any, field: str) -> tuple[str, ...]:
+        """What the file that `value` names calls its columns, or else its rows."""
+        if not _is_file(value):
+            return ()
+        with _blaming(self.path(value["file"]), field):
+            rows, columns = self._file(value).labels
+        return columns or rows
+
+    def _file(self, value: Mapping[str, Any]) -> MatrixFile:
+        if (path := self.path(value["file"])) not in self._files:
+            self._files[path] = open_matrix_file(path)
+        return self._files[path]
+
     def _doubts(self, value: Any) -> Doubts:
         return self._files[self.path(value["file"])].doubts if _is_file(value) else Doubts()
 
@@ -120,34 +139,46 @@ class Matrices:
         likelier = " ".join(filter(None, self._doubts(value)))
         return InputError(problem, field=field, remedy=likelier or remedy)
 
-    def _numbers(self, value: Any, field: str) -> Numbers:
+    def _numbers(self, value: Any, field: str, *, square: bool = False) -> Numbers:
         if isinstance(value, Mapping):
-            value = self._described(value, field)
+            value = self._described(value, field, square or bool(_SAME_ON_BOTH_SIDES.search(field)))
         numbers = checked(value, field)
         self._values_read += numbers.size
         check_limit(self._values_read, limits.MATRIX_VALUES, "matrix entries in all", field)
         return numbers
 
-    def _described(self, value: Mapping[str, Any], field: str) -> object:
+    def _described(self, value: Mapping[str, Any], field: str, square: bool) -> object:
         if _is_sparse(value):
             _check_keys(value, ("sparse",), field)
             return _sparse(value["sparse"], f"{field}.sparse")
         _check_keys(value, ("file", "key", "rows"), field)
         if not _is_file(value):
             raise InputError("this names no file", field=field, remedy=_FORMS)
-        path = self.path(value["file"])
-        try:
-            if path not in self._files:
-                self._files[path] = open_matrix_file(path)
-            numbers = checked(self._files[path].read(value.get("key")), field)
-        except InputError as error:
-            error.file, error.field = error.file or str(path), field
-            raise
+        with _blaming(self.path(value["file"]), field):
+            file = self._file(value)
+            numbers = checked(file.read(value.get("key")), field)
+            down, across = file.labels
+            if square:
+                down, across = down or across, across or down
+            for axis, labels in enumerate((down if value.get("rows") is None else (), across)):
+                if (order := self.orders.positions(labels, field)) and (
+                    len(order) == numbers.shape[axis]
+                ):
+                    numbers = dense(numbers).take(order, axis)
         if value.get("rows") is None:
             return numbers
         table = coo_array(numbers).tocsr() if issparse(numbers) else np.atleast_2d(dense(numbers))
         rows = self.vector(value["rows"], f"{field}.rows")
         return table[_positions(rows, table.shape[0], f"{field}.rows")]
+
+
+@contextmanager
+def _blaming(path: Path, field: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.file, error.field = error.file or str(path), field
+        raise
 
 
 def dense(numbers: Numbers, field: str | None = None) -> Floats:

@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._errors import InputError, listing, suggest
+from .. import limits
+from ..limits import check_limit
 from ..text import reading
 
 Loader = Callable[[], object]
+Found = Iterator[tuple[str, Loader | None]]
+"""Keys with their loaders; a MATLAB object has none."""
+_MOST_UNASKED = 100_000
+"""Members of one struct or cell that are listed in a search for something else."""
+
+
+class Holder(NamedTuple):
+    """A struct, cell or object, whose members are listed only when they are needed."""
+
+    members: Callable[[], Found]
+
+
+def not_numbers() -> object:
+    return np.array("not numbers")
 
 
 @contextmanager
@@ -38,8 +58,9 @@ def with_checked_indices(matrix: Any) -> object:
 
 def object_refusal(name: str) -> InputError:
     return InputError(
-        f"{name} is a MATLAB object, which only MATLAB can open",
-        remedy=f"For an `ss` model, run: [A,B,C,D,E,Ts] = dssdata({name}); "
+        f"{name} is a MATLAB object that cannot be opened here",
+        remedy="For an `ss` model, install `eigenguard[matlab]`, or in MATLAB run: "
+        f"[A,B,C,D,E,Ts] = dssdata({name}); "
         "save('plant.mat','A','B','C','D','E','Ts')",
     )
 
@@ -59,10 +80,51 @@ class MatrixFile:
     """Keys are written as in MATLAB, such as `A`, `sys.A`, `plants(2).A` or `A{3}`."""
 
     path: Path
-    variables: Mapping[str, Loader]
-    objects: tuple[str, ...] = ()
+    variables: dict[str, Loader]
+    """Those listed so far."""
+    objects: list[str] = field(default_factory=list)
     """The keys of MATLAB objects."""
     doubts: Doubts = _NO_DOUBTS
+    labels: tuple[tuple[str, ...], tuple[str, ...]] = (), ()
+    """Of the rows and of the columns, where a file of one matrix has any."""
+    _holders: dict[str, Holder] = field(default_factory=dict)
+    _unlisted: dict[str, InputError] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, path: Path, found: Iterable[tuple[str, Loader | Holder | None]]) -> MatrixFile:
+        file = cls(path, {})
+        file._take(found, limits.VARIABLES)
+        return file
+
+    def _take(self, found: Iterable[tuple[str, Loader | Holder | None]], most: int) -> None:
+        every = dict(islice(found, most + 1))
+        check_limit(len(every), most, "or more variables")
+        check_limit(len(every) + len(self.variables), limits.VARIABLES, "or more variables")
+        for key, value in every.items():
+            if isinstance(value, Holder):
+                self._holders[key] = value
+            elif value is None:
+                self.objects.append(key)
+            else:
+                self.variables[key] = value
+
+    def _list(self, name: str, most: int) -> None:
+        with decoding(self.path):
+            self._take(self._holders[name].members(), most)
+        del self._holders[name]
+
+    def _list_all(self) -> None:
+        """One that cannot be listed is in the way only if nothing else serves."""
+        for name in [name for name in self._holders if name not in self._unlisted]:
+            try:
+                self._list(name, min(_MOST_UNASKED, limits.VARIABLES))
+            except InputError as error:
+                self._unlisted[name] = error
+
+    def raise_unlisted(self) -> None:
+        for name, error in self._unlisted.items():
+            if name in self._holders:
+                raise error
 
     def read(self, key: object) -> object:
         """The variable `key`, which may be None if there is only one."""
@@ -76,21 +138,22 @@ class MatrixFile:
         found = self._sibling(anchor, name + ending) or self._sibling(anchor, name)
         return None if found is None else self.read(found)
 
-    def find(self, name: str, *, beside: str) -> str | None:
-        """The key of the variable `name`, in the one place that also holds `beside`."""
+    def find(self, name: str, *, beside: str, within: str | None = None) -> list[str]:
+        """The keys of the variable `name`, in the outermost places that also hold `beside`.
+
+        `within` is the one struct to look in, or the key itself.
+        """
+        if within is not None:
+            return [self._resolve(f"{within.removesuffix(f'.{name}')}.{name}")]
+        if not (self._sibling(name, name) and self._sibling(name, beside)):
+            self._list_all()
         found = [
             key
             for key in self.variables
             if key == self._sibling(key, name) and self._sibling(key, beside)
         ]
-        outermost = [key for key in found if key.count(".") == min(k.count(".") for k in found)]
-        if len(outermost) > 1:
-            raise InputError(
-                f"there are several models: {listing(outermost)}",
-                file=str(self.path),
-                remedy=f"Choose one in a scenario file, with `{{file: …, key: {outermost[0]}}}`",
-            )
-        return outermost[0] if outermost else None
+        depth = min((key.count(".") for key in found), default=0)
+        return [key for key in found if key.count(".") == depth]
 
     def _sibling(self, key: str, name: str) -> str | None:
         """Lower-case names count too, where the model's own are lower case."""
@@ -101,11 +164,17 @@ class MatrixFile:
 
     def _resolve(self, key: object) -> str:
         name = "" if key is None else str(key)
+        if (head := re.split(r"[.({]", name)[0]) in self._holders:
+            self._list(head, limits.VARIABLES)
+        if name not in self.variables:
+            self._list_all()
         if name in self.variables:
             return name
         for stored in self.objects:
             if name.partition(".")[0] in ("", stored) or not self.variables:
                 raise object_refusal(stored)
+        if not self.variables:
+            self.raise_unlisted()
         if list(self.variables) == [""]:
             raise InputError("this file holds one matrix and no names", remedy="Remove `key`")
         if key is None:

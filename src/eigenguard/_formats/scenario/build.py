@@ -14,7 +14,7 @@ import numpy as np
 from ..._errors import InputError, listing
 from ..._model import DUST, Plant, Scenario
 from ..._systems import bare_scenario, platoon
-from ..grids.matpower import load_grid
+from ..grids.loading import load_grid
 from ..matrices.stored_plant import stored_steps
 from ..matrices.values import Matrices
 from .conditions import Conditions, input_source, input_table, read_trace
@@ -22,7 +22,7 @@ from .coupled import PLANT_KEYS, coupled_entries
 from .descriptor import Explicit, explicit_form
 from .disturbances import beyond_bounds
 from .driving import driving_arguments, refuse_own_references, with_limits
-from .dynamics import build_plant, own_source, with_additions
+from .dynamics import build_plant, declare_orders, own_source, with_additions
 from .labels import with_labels
 from .offsets import with_offset
 from .schema import (
@@ -44,6 +44,7 @@ def build(mapping: Mapping[str, Any], folder: Path, default_name: str | None) ->
     _check_one_system(document)
     matrices = Matrices(folder)
     entries = _entries(document)
+    declare_orders(document, entries, matrices)
     if document.platoon or document.grid:
         base = _shorthand(document, matrices)
         numbered = _amendments(base.plant, entries)
@@ -219,5 +220,7 @@ def _platoon_scenario(section: PlatoonSection, dt: float | None, matrices: Matri
 
 
 def _grid_scenario(section: GridSection, dt: float | None, matrices: Matrices) -> Scenario:
-    scenario = load_grid(matrices.path(section.file), section.meters, section.zero_injection)
+    scenario = load_grid(
+        matrices.path(section.file), section.meters, section.zero_injection, section.key
+    )
     return scenario.replace(plant=replace(scenario.plant, dt=dt))

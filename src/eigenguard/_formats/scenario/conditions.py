@@ -286,13 +286,15 @@ def read_trace(section: TraceSection, field: str, matrices: Matrices) -> tuple[F
         raise InputError("it is unclear where the trace is", field=field, remedy=remedy)
     if section.file is not None:
         path, columns = matrices.path(section.file), (section.time_column, section.column)
-        return read_trace_file(path, *columns, section.unit, field, matrices.warnings)
+        return read_trace_file(
+            path, *columns, section.unit, section.start, field, matrices.warnings
+        )
     times = matrices.vector(section.times, f"{field}.times")
     if not len(times) or (np.diff(times) <= 0).any():
         remedy = "Give at least one time, each later than the one before"
         raise InputError("these times do not increase", field=f"{field}.times", remedy=remedy)
     values = matrices.vector(section.values, f"{field}.values", len(times))
-    return times, values * metres_per_second(section.unit)
+    return times - (section.start or 0), values * metres_per_second(section.unit)
 
 
 def input_source(reference: ReferenceSection, field: str) -> str | None:

@@ -22,6 +22,11 @@ from .schema import Entry
 if TYPE_CHECKING:
     from ..matrices.values import Numbers
 
+_IF_DISTURBANCE = (
+    "If it says how a disturbance enters, write a scenario with `A: {file: …, key: A}`, `E: 1` and "
+    "`disturbance: {G: {file: …, key: E}}`"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Explicit:
@@ -58,9 +63,10 @@ def _descriptor(entry: Entry, size: int, matrices: Matrices) -> Numbers | None:
         stored = matrices.beside(own_source(entry), "E")
         if stored is not None and not _is_identity(checked(stored, field)):
             raise InputError(
-                "the file that holds A also holds a descriptor matrix E",
+                "the file that holds A also holds what may be a descriptor matrix E",
                 field=field,
-                remedy="Read it with `E: {file: …, key: E}`, or write `E: 1` if it is unrelated",
+                remedy="If so, read it with `E: {file: …, key: E}`, and else write `E: 1`. "
+                + _IF_DISTURBANCE,
             )
         return None
     if entry.agent.A is None:
@@ -68,7 +74,14 @@ def _descriptor(entry: Entry, size: int, matrices: Matrices) -> Numbers | None:
     descriptor = matrices.matrix(entry.agent.E, field)
     if _is_identity(descriptor) and descriptor.shape[0] in (0, 1, size):
         return None
-    return matrices.matrix(descriptor, field, size, size)
+    if descriptor.shape != (size, size):
+        raise InputError(
+            f"E is the descriptor matrix of E x⁺ = A x + B u, which would be {size}×{size}, and "
+            f"this is {descriptor.shape[0]}×{descriptor.shape[1]}",
+            field=field,
+            remedy=_IF_DISTURBANCE,
+        )
+    return descriptor
 
 
 def _is_identity(matrix: Numbers) -> bool:

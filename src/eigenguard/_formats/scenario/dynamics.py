@@ -57,6 +57,7 @@ def with_additions(
 ) -> Plant:
     """The plant with what a platoon or grid can be given too: disturbances and known rows."""
     number_of = {name: number for number, name in enumerate(plant.names)}
+    matrices.orders.add(plant.signals.states[plant.states[0]])
     reading = Blocks(number_of, plant.states, "state", matrices)
     disturbances = read_disturbances(plant, entries, replace(reading, transposed=True))
     by_disturbance = Blocks(number_of, disturbances.entries, "disturbance", matrices)
@@ -65,6 +66,24 @@ def with_additions(
     if (more := reading.stacked([(document.known, "known")])[1]).shape[0]:
         known = more if known is None else csr_array(vstack([known, more], format="csr"))
     return replace(plant, disturbances=replace(disturbances, H=H), known=known)
+
+
+def declare_orders(document: Document, entries: Sequence[Entry], matrices: Matrices) -> None:
+    """Before any matrix is read. States that are not named go by the header of their A."""
+    for names in (
+        document.states or matrices.headings(document.A, "A"),
+        document.inputs,
+        document.outputs,
+    ):
+        matrices.orders.add(names or ())
+    states: dict[str, Sequence[str]] = {}
+    for entry in entries:
+        agent = entry.agent
+        states[agent.name] = agent.states or matrices.headings(own_source(entry), entry.field("A"))
+        for names in states[agent.name], agent.inputs, agent.outputs:
+            matrices.orders.add(names or ())
+    matrices.orders.add(name for own in states.values() for name in own)
+    matrices.orders.add(f"{agent}.{name}" for agent, own in states.items() for name in own)
 
 
 def _state_matrix(

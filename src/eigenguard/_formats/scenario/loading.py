@@ -13,6 +13,7 @@ from ..._model import Scenario
 from ..._systems import Meters
 from ..text import check_size, reading
 
+_GRIDS = (".m", ".raw")
 _TEXT = (".yaml", ".yml", ".json")
 _MATRICES = (".mat", ".npz")
 
@@ -25,7 +26,8 @@ def load(
     Parameters
     ----------
     path : path
-        A scenario (.yaml, .json), a MATPOWER case (.m) or a plant's matrices (.mat, .npz).
+        A scenario (.yaml, .json), a plant's matrices (.mat, .npz), or a grid of MATPOWER
+        (.m, .mat), pandapower (.json) or PSS/E (.raw).
     meters : {"pmu", "scada"}, optional
         For a grid: one agent a bus (the default), or one a flow or injection meter. It overrides
         what a scenario file says.
@@ -51,8 +53,8 @@ def load(
     ('v1', 'v2', 'v3')
     """
     file = Path(path)
-    if file.suffix.lower() == ".m":
-        from ..grids.matpower import load_grid
+    if file.suffix.lower() in _GRIDS:
+        from ..grids.loading import load_grid
 
         return load_grid(file, meters or "pmu", zero_injection)
     from .build import build
@@ -116,20 +118,22 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     suffix = file.suffix.lower()
     with reading(file):
         check_size(file)
-        if suffix == ".m":
+        if suffix in _GRIDS:
             return {"grid": {"file": file.name}}
         if suffix in _MATRICES:
             from ..matrices.stored_plant import plant_document
 
             return plant_document(file)
         if suffix in _TEXT:
+            from ..grids.pandapower_net import is_pandapower
             from .documents import parse_file
 
-            return parse_file(file)
+            document = parse_file(file)
+            return {"grid": {"file": file.name}} if is_pandapower(document) else document
         raise InputError(
             "this kind of file is not a scenario",
-            remedy="Give a .yaml, .json, .m, .mat or .npz file; a scenario can refer to other "
-            "matrix files with `A: {file: A.csv}`",
+            remedy="Give a .yaml, .json, .m, .raw, .mat or .npz file; a scenario can refer to "
+            "other matrix files with `A: {file: A.csv}`",
         )
 
 

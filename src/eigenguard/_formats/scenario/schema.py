@@ -279,6 +279,7 @@ class TraceSection(Section):
     time_column: Name | None = optional("Its header, or its number from 1.")
     column: Name | None = optional("The values' header, or number from 1.")
     unit: SpeedUnit | None = optional("A speed's unit; by default the header's.")
+    start: Number | None = optional("The trace's time at which the run begins, in seconds.")
     times: Matrix = optional("Seconds, in place of a file.")
     values: Matrix = optional("One for each time.")
     state: Name | None = optional("The state's name, or its number from 1.")
@@ -388,7 +389,10 @@ class PlatoonSection(Section):
 class GridSection(Section):
     """The DC model of a power grid."""
 
-    file: Text = Field(description="A MATPOWER case, relative to the scenario.")
+    file: Text = Field(
+        description="A MATPOWER, pandapower or PSS/E file, relative to the scenario."
+    )
+    key: Name | None = optional("Which case, if a .mat file holds several.")
     meters: Meters = "pmu"
     zero_injection: bool = Field(False, description="Trust that idle buses inject nothing.")
     cost: CostSection | None = None

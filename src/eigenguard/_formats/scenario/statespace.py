@@ -101,7 +101,7 @@ class _Division:
         self._A, self._B, self._C, self._D = (np.atleast_2d(getattr(system, m)) for m in "ABCD")
         counts = {"y": len(self._C), "x": len(self._A), "u": self._B.shape[1]}
         self._labels = labels = {
-            kind: getattr(system, own, None) or [f"{letter}{n + 1}" for n in range(counts[letter])]
+            kind: _labels(system, own, letter, counts[letter])
             for kind, (own, letter) in _LABELS.items()
         }
         agents = agents or {name: [row] for row, name in enumerate(labels["outputs"])}
@@ -175,6 +175,20 @@ class _Division:
             problem = f"E joins the states of {name!r} to another agent's"
             raise InputError(problem, field="agents", remedy="Give those states to one agent")
         return rows[:, states]
+
+
+def _labels(system: Any, attribute: str, letter: str, count: int) -> list[str]:
+    """A different name for each signal. python-control keeps only the last of a repeated name."""
+    given = list(getattr(system, attribute, None) or ())
+    places = getattr(system, attribute.replace("labels", "index"), None)
+    if len(given) == count or not isinstance(places, Mapping):
+        places = {name: place for place, name in enumerate(given)}
+    names = {place: name for name, place in places.items()}
+    for place in range(count):
+        if place not in names:
+            made_up = (f"{letter}{place + 1}{'_' * more}" for more in range(count + 1))
+            names[place] = next(name for name in made_up if name not in places)
+    return [names[place] for place in range(count)]
 
 
 def _time_base(system: Any, dt: float | None) -> dict[str, Any]:

@@ -1,0 +1,55 @@
+"""The hardware loop on a coarse clock, and when a decision comes late."""
+
+import socket
+import time
+
+import pytest
+
+import eigenguard as eg
+from eigenguard._runtime.clock import WallClock
+from eigenguard._runtime.deployment import deploy
+
+TICK = 1 / 64
+
+
+class Time:
+    """Each look at a clock takes 10 µs, and the wall clock ticks as that of Windows does."""
+
+    def __init__(self):
+        self.elapsed, self.ahead = 0.0, 1000.003
+
+    def perf_counter(self):
+        self.elapsed += 1e-5
+        return self.elapsed
+
+    def time(self):
+        return (self.perf_counter() + self.ahead) // TICK * TICK
+
+
+def test_the_wall_clock_is_fine_between_ticks_and_follows_an_adjustment(monkeypatch):
+    monkeypatch.setattr("eigenguard._runtime.clock.time", fake := Time())
+    clock = WallClock()
+    assert all(clock.offset() == pytest.approx(fake.ahead, abs=1e-4) for _ in range(2000))
+    fake.ahead -= 5
+    assert clock.offset() == pytest.approx(fake.ahead, abs=TICK + 1e-4)
+
+
+def test_a_late_decision_is_not_certified(tmp_path):
+    deploy(eg.from_dict({"A": 0.9, "B": 1, "C": 1, "dt": 0.1}), tmp_path)
+    decisions = []
+
+    class Stalling:
+        def sense(self, step):
+            time.sleep(0.4 * (len(decisions) == 2))
+            return [0.0], [0.0]
+
+        def act(self, decision):
+            decisions.append((decision, time.time()))
+
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        free = f"127.0.0.1:{probe.getsockname()[1]}"
+    eg.run_agent(
+        tmp_path / "agents/y1.json", Stalling(), start=time.time() + 0.2, steps=9, listen=free
+    )
+    late, when = decisions[2]
+    assert (late.health, when > late.expires) == ("missed", True)
