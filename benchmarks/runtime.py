@@ -1,4 +1,4 @@
-"""Agents as processes: 100 Hz in real time, latency beside bare ZeroMQ, and 25 processes.
+"""Agents as processes: the highest rate in real time, latency beside bare ZeroMQ, and 25 processes.
 
 The figures mean something only on an idle machine.
 """
@@ -25,8 +25,8 @@ LATENCY_STEPS = 1000
 CONDUCTOR = -1
 
 
-def platoon(kind, steps, vehicles=5):
-    document = {"platoon": {"vehicles": vehicles}, "estimator": {"kind": kind}}
+def platoon(kind, steps, vehicles=5, dt=0.01):
+    document = {"platoon": {"vehicles": vehicles, "dt": dt}, "estimator": {"kind": kind}}
     if kind == "resilient":
         document["platoon"]["radar"] = "both"
         document["secure"] = ["v1", f"v{vehicles}"]
@@ -49,8 +49,14 @@ def milliseconds(median, p99):
 
 
 def realtime():
-    """Five vehicles with `local`, at 100 Hz for 60 s."""
-    result, _ = launched(platoon("local", 6000), "--realtime")
+    """Five vehicles with `local` for 60 s at each of the `RATES`, up to the first with no miss."""
+    for rate in map(int, os.environ.get("RATES", "1000 500 250 100").split()):
+        if not missed_at(rate):
+            return
+
+
+def missed_at(rate):
+    result, _ = launched(platoon("local", 60 * rate, dt=1 / rate), "--realtime")
     runtime, steps = result["runtime"], result["steps"]
     certified = min(agent["steps"]["certified"] for agent in runtime["agents"].values())
     row = [
@@ -62,6 +68,7 @@ def realtime():
     ]
     header = ["Hz", "missed deadlines", "ms, median / p99", "certified, worst agent", "flagged"]
     table(header, [row])
+    return runtime["missed_deadlines"]
 
 
 def rounds_of(agent):

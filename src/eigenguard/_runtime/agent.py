@@ -75,7 +75,7 @@ class Agent:
         applied: Floats | None,
         lie: float = 0,
     ) -> None:
-        """Take a step that `began` then by the monotonic clock; see `output` and `node.command`."""
+        """Take a step that `began` then by `perf_counter`; see `output` and `node.command`."""
         self.catch_up(step)
         conversation = self.node.step(measurement, applied, lie)
         slot = (_LAST_DEADLINE - _FIRST_DEADLINE) / max(self._bundle.rounds, 1)

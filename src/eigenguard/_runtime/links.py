@@ -110,7 +110,7 @@ class Links:
             self.send(peer, kind, stamp, payload)
 
     def receive(self, until: float) -> list[Message]:
-        """Wait until something happens, or the monotonic clock says `until`; then what came.
+        """Wait until something happens, or `perf_counter` says `until`; then what came.
 
         Each peer gets one small read, so that a flood cannot keep the caller from its deadline.
         """

@@ -70,12 +70,12 @@ def with_additions(
 
 def declare_orders(document: Document, entries: Sequence[Entry], matrices: Matrices) -> None:
     """Before any matrix is read. States that are not named go by the header of their A."""
-    for names in (
+    for given in (
         document.states or matrices.headings(document.A, "A"),
         document.inputs,
         document.outputs,
     ):
-        matrices.orders.add(names or ())
+        matrices.orders.add(given or ())
     states: dict[str, Sequence[str]] = {}
     for entry in entries:
         agent = entry.agent
