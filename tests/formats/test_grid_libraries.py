@@ -32,6 +32,7 @@ def case(folder, **tables):
         ({"switch": [[2, 3, 0, 0, 0, 500, 1]]}, False),
         ({"switch": [[2, 3, 0, 0, 1, 500, 0]]}, False),
         ({"branch": [line(1, 2, 0.1), line(2, 3, 0), line(2, 3, 0.5)]}, True),
+        ({"branch": [line(1, 2, 0.1), line(2, 3, 3e-17)]}, True),
     ],
 )
 def test_buses_with_no_reactance_between_them_are_one(tmp_path, tables, joined):
@@ -140,3 +141,17 @@ def test_a_raw_file_gives_its_reactances_and_its_idle_bus(tmp_path):
     assert plant.names == ("flow-1", "flow-3", "injection-1", "injection-2", "injection-7")
     assert plant.C.toarray()[:2] == pytest.approx(np.array([[10, -10, 0], [0, 4, -4]]))
     assert plant.known.toarray()[1] == pytest.approx([-10, 14, -4])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (RAW.replace("1,2,'1'", "1,-2,'1'"), "lists 2 lines"),
+        (RAW.partition("1,2,'2'")[0], "too early"),
+    ],
+)
+def test_a_raw_file_that_the_library_would_read_in_part_is_refused(tmp_path, text, cause):
+    pytest.importorskip("pypowsybl")
+    (tmp_path / "grid.raw").write_text(text)
+    with pytest.raises(eg.InputError, match=cause):
+        eg.load(tmp_path / "grid.raw")

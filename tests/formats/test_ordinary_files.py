@@ -9,6 +9,7 @@ import pytest
 from scipy.io import savemat
 
 import eigenguard as eg
+from eigenguard._formats.logs.traces import read_trace_file
 
 A, C = np.array([[1, 0.1], [0, 1]]), np.array([[1.0, 0]])
 
@@ -174,3 +175,52 @@ def test_a_trace_that_starts_late_counts_from_its_first_row(tmp_path, first, sta
         speed, abs=0.6
     )
     assert any("starts at 430 s" in w for w in scenario.warnings) == (speed == 11)
+
+
+@pytest.mark.parametrize(
+    ("heading", "stamps", "seconds"),
+    [
+        ("Time (h:min)", "08:00 08:01 09:30", [0, 60, 5400]),
+        ("time", "23:30 23:45 00:00", [0, 900, 1800]),
+        ("Time (HHMM)", "0858 0859 0900", [0, 60, 120]),
+        ("timestamp", "20240131085959 20240131090000", [0, 1]),
+        ("time", "20240131 20240201", [0, 86400]),
+        *((heading, "0 2", [0, 2]) for heading in ["Time of day", "seconds since start of day"]),
+        *(
+            (heading, "0 2000", [0, 2])
+            for heading in ["Time [mS]", "time milli-seconds", "TIMEMSEC"]
+        ),
+        *((heading, "0 2e6", [0, 2]) for heading in ["time_uS", "time (Micro Seconds)"]),
+    ],
+)
+def test_more_spellings_of_a_clock(tmp_path, heading, stamps, seconds):
+    rows = "".join(f"{stamp},1\n" for stamp in stamps.split())
+    (tmp_path / "v.csv").write_text(f"{heading},speed (m/s)\n{rows}")
+    times, _ = read_trace_file(tmp_path / "v.csv", None, None, None, None, "trace", warnings := [])
+    assert (times.tolist(), warnings) == (pytest.approx(seconds), [])
+
+
+def test_a_date_and_an_hour_cross_midnight(tmp_path):
+    (tmp_path / "log.csv").write_text(
+        "date,hour,y1\n31.01.2024,23,0\n01.02.2024,0,0\n01.02.2024,1,0\n"
+    )
+    found = eg.detect(eg.from_dict({"A": 0, "C": 1, "dt": 3600}), tmp_path / "log.csv").to_dict()
+    assert (found["rows"], found["missing_steps"]) == (3, 0)
+
+
+@pytest.mark.parametrize("header", ["v,p", "v (m/s),p (m)", "# v,p", "x2,x1"])
+def test_a_header_goes_by_its_own_agent_and_axis(tmp_path, header):
+    (tmp_path / "C.csv").write_text(f"{header}\n1,0\n2,0\n")
+    (tmp_path / "A.csv").write_text(",v,p\nv_dot,1,0\np_dot,0.1,1\n")
+    one = {"name": "a", "states": ["p", "v"], "outputs": ["v", "p"], "A": {"file": "A.csv"}}
+    other = {"name": "b", "states": ["v", "p"], "A": A}
+    agents = [one | {"C": {"a": {"file": "C.csv"}}}, other]
+    plant = eg.from_dict({"agents": agents}, folder=tmp_path).plant
+    assert plant.A.toarray()[:2, :2].tolist() == A.tolist()
+    assert plant.C.toarray().tolist() == [[0, 1, 0, 0], [0, 2, 0, 0]]
+
+
+def test_a_header_that_half_matches_is_refused(tmp_path):
+    (tmp_path / "C.csv").write_text("v,pos\n1,0\n")
+    with pytest.raises(eg.InputError, match="in another place"):
+        eg.from_dict({"A": A, "states": ["p", "v"], "C": {"file": "C.csv"}}, folder=tmp_path)

@@ -37,7 +37,8 @@ def main() -> None:
             tell("Error", str(error))
             sys.exit(BAD_INPUT)
         except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            closed = sys.platform == "win32" and error.errno == errno.EINVAL
+            if not closed and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
             sys.exit(failed_write(error))
         except MemoryError:

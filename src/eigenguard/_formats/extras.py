@@ -14,7 +14,8 @@ from .._errors import InputError
 
 def imported(module: str, extra: str) -> Any:
     try:
-        return import_module(module)
+        with _silence():
+            return import_module(module)
     except ImportError:
         raise InputError(
             f"reading this takes {module.partition('.')[0]}, which is not installed",
@@ -25,14 +26,20 @@ def imported(module: str, extra: str) -> Any:
 @contextmanager
 def quietly(library: str, what: str) -> Iterator[None]:
     """Keeps a library's logs and warnings from the user, and makes its errors ours."""
-    logger = logging.getLogger(library.lower())
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with _silence():
             yield
     except Exception as error:
         remedy = "Check it in the program that wrote it, or export it as a MATPOWER case"
         raise InputError(f"{library} cannot read {what} ({error})", remedy=remedy) from None
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    level = logging.root.manager.disable
+    logging.disable()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
     finally:
-        logger.setLevel(level)
+        logging.disable(level)

@@ -95,6 +95,8 @@ class Assessment(Findings, Result):
         The cost of all agents under `protection`.
     current_cost : float
         The cost of all agents as the scenario stands.
+    lacks_routes : bool
+        Under takeover: fewer silent agents than the scenario's `routes` can cut one off.
     verdict : Verdict
         Its `headline` is one sentence to act on. Its `level` is "full", "partial", "exposed",
         "unobservable", "uncertain" or "unsafe".

@@ -123,6 +123,11 @@ class Attack:
         What is falsified. An attacked input stays within its limits, and the agent is not told.
         A "stealthy" attack takes both if this or the scenario's `threat` allows it.
 
+    Attributes
+    ----------
+    on_messages : bool
+        It is of a kind that acts on what the agent sends.
+
     Raises
     ------
     InputError

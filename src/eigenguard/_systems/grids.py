@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -24,13 +25,17 @@ class Grid:
     is_reference: Mask
     is_idle: Mask
     """Buses with no load, generator or other source of power."""
-    is_internal: Mask
-    """Nodes inside a transformer, which can have no meter."""
     branches: Ints
     """The branch numbers."""
     ends: Ints
     """For each branch, the positions of its from-bus and its to-bus."""
     susceptance: Floats
+    internal: tuple[int, ...] = ()
+    """The positions of nodes inside a transformer, which can have no meter."""
+
+    @cached_property
+    def is_internal(self) -> Mask:
+        return np.isin(np.arange(len(self.buses)), self.internal)
 
 
 def metered_grid(grid: Grid, meters: Meters, zero_injection: bool) -> Scenario:

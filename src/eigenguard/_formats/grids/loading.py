@@ -25,7 +25,7 @@ def load_grid(path: Path, meters: Meters, zero_injection: bool, key: str | None 
         if suffix == ".json":
             listed = listed_network(parsed_network(read_text(path)))
         elif suffix == ".raw":
-            listed = listed_raw(path)
+            listed, warnings = listed_raw(path)
         else:
             listed, warnings = listed_case(path, zero_injection, key)
         return _scenario(listed, meters, zero_injection, path.stem, warnings)

@@ -14,7 +14,7 @@ from ..extras import imported, quietly
 from .topology import Listed
 
 _NO_POWER = ("switch", "shunt", "measurement")
-_BRANCHES = ("line", "impedance", "tcsc")
+_BRANCHES = ("line", "impedance")
 
 
 def is_pandapower(document: dict[str, Any]) -> bool:
@@ -57,6 +57,9 @@ def listed_network(network: Any) -> Listed:
     if type(network).__name__ != "pandapowerNet":
         problem = f"a {type(network).__name__} is not a pandapower network"
         raise InputError(problem, field="network", remedy="Give a `pandapowerNet`")
+    if "tcsc" in network and network.tcsc.in_service.any():
+        problem = "pandapower's conversion leaves out a TCSC"
+        raise InputError(problem, field="tcsc", remedy="Replace it by an impedance")
     net = copy.deepcopy(network)
     with quietly("pandapower", "this network"):
         case = converter.to_ppc(net, init="flat", mode="pf", check_connectivity=False)

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._errors import listing
+from ..._errors import InputError, listing
 from ..._linalg.blocks import components
 from ..._model import Floats, Ints, Mask
 from ..._systems import MAX_AGENTS, Grid
 from ..limits import check_limit
+
+_NEGLIGIBLE = 1e-9
+"""A share of the median reactance. What is below it is a rounded zero, or as good as one."""
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,14 @@ class Listed:
     def grid(self) -> tuple[Grid, list[str]]:
         """Buses with no reactance between them are one, under the first one's number."""
         check_limit(len(self.buses) + len(self.branches), MAX_AGENTS, "buses and branches")
+        if len(unknown := self.branches[np.isnan(self.reactance)]):
+            problem = f"branch {listing(map(str, unknown))} has no reactance"
+            raise InputError(problem, remedy="Give it one, or take it out of service")
         with np.errstate(divide="ignore", over="ignore"):
             susceptance = 1 / self.reactance
-        tied = np.isinf(susceptance)
+        sizes = np.abs(self.reactance[self.reactance != 0])
+        least = _NEGLIGIBLE * np.median(sizes) if len(sizes) else 0
+        tied = np.isinf(susceptance) | (np.abs(self.reactance) < least)
         label = components(len(self.buses), *self.ends[tied].T)
         first = np.unique(label, return_index=True)[1]
         kept, node = np.unique(first[np.unique(label, return_inverse=True)[1]], return_inverse=True)
@@ -40,7 +48,7 @@ class Listed:
             buses=self.buses[kept],
             is_reference=np.bincount(node, self.is_reference) > 0,
             is_idle=np.bincount(node, ~self.is_idle) == 0,
-            is_internal=np.bincount(node, ~self.is_internal) == 0,
+            internal=tuple(np.flatnonzero(np.bincount(node, ~self.is_internal) == 0).tolist()),
             branches=self.branches[carries],
             ends=ends[carries],
             susceptance=susceptance[carries],

@@ -10,7 +10,7 @@ from statistics import median_low
 
 from ..._errors import InputError
 from ..tables import Row, Table
-from .stamps import DAY, SECOND, has_date, is_count, readings
+from .stamps import DAY, SECOND, has_date, is_count, packing, readings, unpacked
 
 JITTER = 0.3
 """How far a time may lie from where it is due, in steps."""
@@ -24,6 +24,7 @@ _SECONDS = {
         ("min mins minute minutes", 60.0),
         ("h hr hrs hour hours", 3600.0),
         ("d day days", 86400.0),
+        ("week weeks", 604800.0),
     ]
     for word in words.split()
 }
@@ -31,11 +32,11 @@ _FORMS = {
     "ymd": r"yy\W?mm\W?dd",
     "dmy": r"dd\W?mm\W?yy|dd/mm",
     "mdy": r"mm\W?dd\W?yy|mm/dd",
-    "hh:mm": r"h:mm",
-    "mm:ss": r"m:ss",
+    "hh:mm": r"h[:.]?m(m|in)|h:m",
+    "mm:ss": r"m(in)?:s",
 }
 """How a heading may state the form of its stamps."""
-_FILLER = re.compile(r"|in|time|stamp|utc|local|yy|yyyy|mm|dd|hh|ss")
+_FILLER = re.compile(r"|in|time|stamp|utc|local|of|milli|micro|nano|(yy|mm|dd|hh|ss)+")
 _UNIX_FROM = 1e8
 """Three years: a larger number of seconds is a date."""
 _UNIX_UNTIL = 1e11
@@ -43,8 +44,13 @@ _UNIX_UNTIL = 1e11
 
 
 def _unit(heading: str) -> float | None:
-    words = re.findall(r"[A-Z]?[a-zµμ]+|[A-Z]+", heading)
-    return next((_SECONDS[w.lower()] for w in reversed(words) if w.lower() in _SECONDS), None)
+    """The last unit in a heading, less any such as that of "time of day"."""
+    heading = re.sub(r"(?i)(?<![a-z])(of|since|from)(?![a-z])[^(\[]*|ofday", "", heading)
+    heading = re.sub(r"(?i)(milli|micro|nano)[\W_]?s", lambda m: f" {m[1].lower()}s", heading)
+    heading = re.sub(r"(?<![a-z])([mnuµμ])S", r"\1s", heading)
+    words = (word.lower() for word in reversed(re.findall(r"[A-Z]?[a-zµμ]+|[A-Z]+", heading)))
+    units = (re.sub(r"^time(stamp)?(?=..)", "", word) for word in words)
+    return next((_SECONDS[unit] for unit in units if unit in _SECONDS), None)
 
 
 def _is_named(heading: str, *names: str) -> bool:
@@ -54,7 +60,12 @@ def _is_named(heading: str, *names: str) -> bool:
 
 
 def is_time(heading: str) -> bool:
+    heading = re.sub(r"(?i)^(time(?:stamp)?+)(?=[a-z]{2})", r"\1 ", heading)
     return _is_named(heading, "t", "time", "timestamp", "datetime", "seconds", "sec", "secs")
+
+
+def is_hour(heading: str) -> bool:
+    return _is_named(heading, "hour", "hours", "hr")
 
 
 def is_date(heading: str) -> bool:
@@ -82,14 +93,26 @@ class Clock:
         self._spacing = spacing * SECOND if spacing else 0.0
         self._last: dict[str, int] = {}
         self._elapsed = 0
+        self._packing = packing(headings[column]) if _unit(headings[column]) is None else None
+        self._counted: tuple[float, dict[str, int]] | None = None
+        self._days = 0
+        self.is_in_doubt = False
+        """Its stamps are read as minutes and seconds, and could as well be times of day."""
 
     def stamp(self, row: Row) -> str:
         """The time as it is written, behind its date if that has a column of its own."""
-        time = row.cell(self._column)
+        time = self._cell(row)
         if self._date is None or is_count(time) or has_date(time):
             return time
         joined = f"{row.cell(self._date)} {time}"
         return joined if time and has_date(joined) else time
+
+    def _cell(self, row: Row) -> str:
+        """With separators put back into digits that are packed, as in 20250131140500."""
+        cell = row.cell(self._column)
+        if self._packing is None or self._origin is not None:
+            return cell
+        return unpacked(cell, self._packing)
 
     def forms(self, row: Row) -> dict[str, int]:
         """The readings of a row's stamp, or the one that the heading states."""
@@ -97,7 +120,7 @@ class Clock:
         return next(({form: found[form]} for form in self._stated if form in found), found)
 
     def seconds(self, row: Row) -> float:
-        if self._is_date or not is_count(row.cell(self._column)):
+        if self._is_date or not is_count(self._cell(row)):
             return self._stamped(row)
         seconds = self._table.number(row, self._column, self._headings) * self._unit
         if not math.isfinite(seconds):
@@ -106,13 +129,33 @@ class Clock:
             while seconds > _UNIX_UNTIL:
                 seconds, self._unit = seconds / 1000, self._unit / 1000
             self._origin = seconds if seconds > _UNIX_FROM else 0.0
-        return seconds - self._origin
+        return seconds - self._origin + self._whole_days(row, seconds)
+
+    def _whole_days(self, row: Row, seconds: float) -> float:
+        """What a column of dates adds to a count that starts again each day, in seconds."""
+        if self._date is None:
+            return 0
+        today = readings(row.cell(self._date))
+        before, then = self._counted or (seconds, today)
+        passed = min(
+            (today[k] - then[k] for k in today if today[k] > then.get(k, math.inf)), default=0
+        )
+        if seconds <= DAY / SECOND and (seconds <= before or passed > DAY):
+            self._days += passed
+        self._counted = seconds, today
+        return self._days / SECOND
 
     def survey(self, rows: Sequence[Row]) -> None:
         """Where all rows are at hand, keep the order of day and month that spaces them best."""
         orders = self.forms(rows[0])
-        if len(orders) > 1 and "mm:ss" not in orders:
-            found = [self.forms(row) for row in rows]
+        found = [self.forms(row) for row in rows] if len(orders) > 1 else []
+        if found and "mm:ss" in orders:
+            minutes = [forms.get("mm:ss", 0) for forms in found]
+            if minutes != sorted(minutes):  # past midnight
+                self._last = {"hh:mm": orders["hh:mm"]}
+            else:
+                self.is_in_doubt = 0 < orders["mm:ss"] < orders["hh:mm"] and max(minutes) < DAY / 60
+        elif found:
             merits = {order: _evenness([forms.get(order) for forms in found]) for order in orders}
             best = max(merits.values())
             self._last = {order: orders[order] for order in orders if merits[order] == best}

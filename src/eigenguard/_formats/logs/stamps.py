@@ -20,6 +20,7 @@ _TIME = re.compile(
     re.I,
 )
 _DATE = re.compile(r"(\d{1,4}|[a-z]{3,9})[-./ ]+(\d\d?|[a-z]{3,9})[-./, ]+(\d{1,4})", re.I)
+_PACKED = re.compile(r"(19[7-9]\d|20\d\d)(\d\d)(\d\d)(?:([01]\d|2[0-3])([0-5]\d)([0-5]\d)?)?")
 _LONGEST = 80
 
 
@@ -61,6 +62,23 @@ def readings(stamp: str) -> dict[str, int]:
     if parts["third"] or parts["half"]:
         return {"hh:mm": time, "mm:ss": time}  # After 59:59 may come 1:00:00.
     return {"mm:ss": as_minutes} | ({} if parts["fraction"] else {"hh:mm": time})
+
+
+def packing(heading: str) -> int:
+    """How many digits of a time of day the heading says are packed, as `hhmm` does; or 0."""
+    stated = re.search(r"(?<![a-z])hhmm(ss)?", heading.lower())
+    return len(stated[0]) if stated else 0
+
+
+def unpacked(cell: str, digits: int) -> str:
+    """A time of day of so many `digits`, or a date, with separators; any other cell as is."""
+    if digits and cell.isdecimal() and len(cell) <= digits:
+        return ":".join(re.findall("..", cell.zfill(digits).ljust(6, "0")))
+    if parts := _PACKED.fullmatch(cell):
+        year, month, day, *time = parts.groups("00")
+        stamp = f"{year}-{month}-{day}T{':'.join(time)}"
+        return stamp if has_date(stamp) else cell
+    return cell
 
 
 def is_count(cell: str) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._model.settings import MAX_STEPS
 from ..tables import Row, Table, folded
-from .clock import JITTER, Clock, is_date, is_time
+from .clock import JITTER, Clock, is_date, is_hour, is_time
 from .stamps import has_date, is_count
 
 _DRIFT = 1e-3
@@ -54,7 +54,8 @@ class Steps:
         times = [n for n in free if is_time(headings[n])]
         times.sort(key=lambda n: may_be_signal(headings[n]))
         if not times and self.counter is None:
-            times = [n for n in free if is_date(headings[n])]
+            dates = [n for n in free if is_date(headings[n])]
+            times = [n for n in free if dates and is_hour(headings[n])] + dates
             times += [0] if 0 in free and _tells_time(headings[0], first.cell(0)) else []
         self.time = times[0] if times else None
         self.clock = Clock(table, times[0], headings, dt) if times else None

@@ -54,7 +54,13 @@ def read_trace_file(
         filled = [n for n in filled if n != time]
         column = _column(headings, value_column, _is_speed, f"{field}.column", filled)
         unit = _unit(headings[column], unit, f"{field}.unit")
-        times, values = _samples(table, rows, headings, time, column)
+        clock = Clock(table, time, headings)
+        times, values = _samples(table, rows, headings, clock, column)
+    if clock.is_in_doubt:
+        warnings.append(
+            f"The times in {path.name} are read as minutes and seconds. The heading "
+            "`time (hh:mm)` or `time (mm:ss)` says which they are."
+        )
     if start is None and len(times) > 1 and times[0] > _LATE_STEPS * np.median(np.diff(times)):
         start = times[0]
         warnings.append(
@@ -71,9 +77,8 @@ def read_trace_file(
 
 
 def _samples(
-    table: Table, rows: Sequence[Row], headings: Sequence[str], time: int, column: int
+    table: Table, rows: Sequence[Row], headings: Sequence[str], clock: Clock, column: int
 ) -> tuple[Floats, Floats]:
-    clock = Clock(table, time, headings)
     rows = [row for row in rows if not row.is_comment]
     clock.survey(rows)
     times: list[float] = []

@@ -31,7 +31,10 @@ def open_csv(path: Path) -> MatrixFile:
         rows=_doubt_on_header(path.name, header, rows) or _doubt_on_gaps(path.name, every, rows),
         columns=_doubt_on_commas(path.name, rows) if table.delimiter == "," else "",
     )
-    across = header.cells[: header.width][-len(columns) :] if header else []
+    above = [row for row in every if row.line < rows[0].line and row.width >= len(columns)]
+    named = header or next(reversed(above), None)  # as `numpy.savetxt` writes it, in a comment
+    across = named.cells[: named.width][-len(columns) :] if named else []
+    across = across if len(across) == len(columns) else []
     down = [row.cells[columns.start - 1] for row in rows] if columns.start else []
     labels = tuple(map(str.strip, down)), tuple(map(str.strip, across))
     return MatrixFile(path, {"": lambda: matrix}, doubts=doubts, labels=labels)

@@ -13,7 +13,8 @@ from numpy.lib import format as npy
 from ..._errors import InputError, listing
 from .. import limits
 from ..limits import check_limit
-from ..text import check_size
+from ..text import check_size, read_text
+from . import octave
 from .delimited import open_csv
 from .matlab import open_mat
 from .matrix_market import open_matrix_market
@@ -26,6 +27,9 @@ def open_matrix_file(path: Path) -> MatrixFile:
         if path.suffix.lower() not in _OPENERS:
             remedy = f"Save the matrix as {listing(_OPENERS, len(_OPENERS))}"
             raise InputError("this kind of file is not read as a matrix", remedy=remedy)
+        with path.open("rb") as stream:
+            if octave.is_octave_text(stream.read(100)):
+                return MatrixFile.of(path, octave.variables_of(read_text(path)))
         return _OPENERS[path.suffix.lower()](path)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -14,8 +15,7 @@ from scipy.sparse import csc_array
 from ..._errors import InputError
 from .. import limits
 from ..limits import check_limit
-from ..text import read_text
-from . import mat5, octave
+from . import mat5
 from .delimited import open_csv
 from .matlab_objects import state_space
 from .variables import Found, Holder, Loader, MatrixFile, not_numbers, with_checked_indices
@@ -30,9 +30,7 @@ def open_mat(path: Path) -> MatrixFile:
     if start.startswith((b"Octave-1-", _HDF5)):
         remedy = "In Octave, save it with `save -v7 plant.mat A B C`"
         raise InputError("this is not in MATLAB's format", remedy=remedy)
-    if octave.is_octave_text(start):
-        return MatrixFile.of(path, octave.variables_of(read_text(path)))
-    if start and _NUMBERS_AS_TEXT.issuperset(start):
+    if start and _NUMBERS_AS_TEXT.issuperset(re.sub(rb"(?m)^%.*", b"", start)):
         return open_csv(path)
     if start[512:] == _HDF5:
         import h5py

@@ -21,7 +21,9 @@ _DENSE = re.compile(r"(float |u?int\d+ |bool )?(matrix|scalar)|bool|null_matrix"
 
 
 def is_octave_text(start: bytes) -> bool:
-    return start.startswith((b"# Created by Octave", b"# name: "))
+    return start.startswith(b"# Created by Octave") or bool(
+        re.match(rb"# name: .*\n# type: ", start)
+    )
 
 
 def variables_of(text: str) -> Found:
@@ -36,7 +38,8 @@ def _members(key: str, body: str, records: Iterator[tuple[str, str]], depth: int
     check_limit(depth, limits.NESTING, "levels of nesting")
     traits = dict(_TRAIT.findall(body))
     kind = traits["type"].removeprefix("global ")
-    if kind not in ("cell", "scalar struct", "struct", "class"):
+    is_object = kind == "class" or (kind == "function handle" and "length" in traits)
+    if not (is_object or kind in ("cell", "scalar struct", "struct")):
         yield key, partial(_value, key, kind, traits, body)
         return
     count = math.prod(_shape(traits, _words(body))) if kind == "cell" else int(traits["length"])
@@ -44,7 +47,7 @@ def _members(key: str, body: str, records: Iterator[tuple[str, str]], depth: int
         name, inner = next(records)
         own = f"{key}{{{number + 1}}}" if kind == "cell" else f"{key}.{name}"
         found = list(_members(own, inner, records, depth + 1))
-        yield from () if kind == "class" else found
+        yield from () if is_object else found
     if kind == "class":
         yield key, None
 

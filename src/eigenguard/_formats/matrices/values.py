@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
     Numbers: TypeAlias = Floats | coo_array[np.float64, tuple[int, int]]
 
 _PLAIN = {int, float}
-_SAME_ON_BOTH_SIDES = re.compile(r"(^|[._])([EQR]|covariance)$")
 _FORMS = "Give rows of numbers such as `[[1, 0], [0, 1]]`, or `{file: A.csv}`"
 
 
@@ -75,8 +73,7 @@ class Matrices:
         raise self._misfit(value, field, problem, remedy)
 
     def square(self, value: object, field: str) -> Numbers:
-        """A matrix whose rows and columns stand for the same things."""
-        numbers = _as_matrix(self._numbers(value, field, square=True), None, None)
+        numbers = _as_matrix(self._numbers(value, field), None, None)
         height, width = numbers.shape
         if height != width:
             remedy = "Give a row and a column for each state, such as `[[1, 1], [0, 1]]`"
@@ -139,15 +136,15 @@ class Matrices:
         likelier = " ".join(filter(None, self._doubts(value)))
         return InputError(problem, field=field, remedy=likelier or remedy)
 
-    def _numbers(self, value: Any, field: str, *, square: bool = False) -> Numbers:
+    def _numbers(self, value: Any, field: str) -> Numbers:
         if isinstance(value, Mapping):
-            value = self._described(value, field, square or bool(_SAME_ON_BOTH_SIDES.search(field)))
+            value = self._described(value, field)
         numbers = checked(value, field)
         self._values_read += numbers.size
         check_limit(self._values_read, limits.MATRIX_VALUES, "matrix entries in all", field)
         return numbers
 
-    def _described(self, value: Mapping[str, Any], field: str, square: bool) -> object:
+    def _described(self, value: Mapping[str, Any], field: str) -> object:
         if _is_sparse(value):
             _check_keys(value, ("sparse",), field)
             return _sparse(value["sparse"], f"{field}.sparse")
@@ -158,12 +155,9 @@ class Matrices:
             file = self._file(value)
             numbers = checked(file.read(value.get("key")), field)
             down, across = file.labels
-            if square:
-                down, across = down or across, across or down
-            for axis, labels in enumerate((down if value.get("rows") is None else (), across)):
-                if (order := self.orders.positions(labels, field)) and (
-                    len(order) == numbers.shape[axis]
-                ):
+            labels = down if value.get("rows") is None else (), across
+            for axis, order in enumerate(self.orders.positions(field, labels)):
+                if order and numbers.shape[axis : axis + 1] == (len(order),):
                     numbers = dense(numbers).take(order, axis)
         if value.get("rows") is None:
             return numbers

@@ -57,7 +57,6 @@ def with_additions(
 ) -> Plant:
     """The plant with what a platoon or grid can be given too: disturbances and known rows."""
     number_of = {name: number for number, name in enumerate(plant.names)}
-    matrices.orders.add(plant.signals.states[plant.states[0]])
     reading = Blocks(number_of, plant.states, "state", matrices)
     disturbances = read_disturbances(plant, entries, replace(reading, transposed=True))
     by_disturbance = Blocks(number_of, disturbances.entries, "disturbance", matrices)
@@ -70,20 +69,12 @@ def with_additions(
 
 def declare_orders(document: Document, entries: Sequence[Entry], matrices: Matrices) -> None:
     """Before any matrix is read. States that are not named go by the header of their A."""
-    for given in (
-        document.states or matrices.headings(document.A, "A"),
-        document.inputs,
-        document.outputs,
-    ):
-        matrices.orders.add(given or ())
-    states: dict[str, Sequence[str]] = {}
-    for entry in entries:
-        agent = entry.agent
-        states[agent.name] = agent.states or matrices.headings(own_source(entry), entry.field("A"))
-        for names in states[agent.name], agent.inputs, agent.outputs:
-            matrices.orders.add(names or ())
-    matrices.orders.add(name for own in states.values() for name in own)
-    matrices.orders.add(f"{agent}.{name}" for agent, own in states.items() for name in own)
+    owners: list[tuple[str, str, Any, Any, str]] = [("", "", document, document.A, "A")]
+    owners += [(e.agent.name, e.prefix, e.agent, own_source(e), e.field("A")) for e in entries]
+    for name, prefix, keys, A, field in owners:
+        matrices.orders.add(name, prefix, "states", keys.states or matrices.headings(A, field))
+        matrices.orders.add(name, prefix, "inputs", keys.inputs)
+        matrices.orders.add(name, prefix, "outputs", keys.outputs)
 
 
 def _state_matrix(
