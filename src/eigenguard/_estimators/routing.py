@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise, product
 
 import numpy as np
@@ -181,8 +181,15 @@ def refuse_large_flood(scenario: Scenario, kind: str) -> None:
 
 def pack(values: Floats) -> bytes:
     """A payload: one bit for each value that is present, then all as little-endian doubles."""
+    if np.count_nonzero(np.isfinite(values)) == len(values):
+        return _all_present(len(values)) + values.astype("<f8").tobytes()
     present = np.isfinite(values)
     return np.packbits(present).tobytes() + np.where(present, values, 0).astype("<f8").tobytes()
+
+
+@cache
+def _all_present(count: int) -> bytes:
+    return np.packbits(np.ones(count, dtype=bool)).tobytes()
 
 
 def packed_size(count: int) -> int:
@@ -195,7 +202,9 @@ def unpack(payload: bytes, count: int) -> Floats | None:
         return None
     flags = len(payload) - 8 * count
     values = np.frombuffer(payload, "<f8", offset=flags)
-    if not np.isfinite(values).all():
+    if np.count_nonzero(np.isfinite(values)) < count:
         return None
+    if payload.startswith(_all_present(count)):
+        return values.copy()
     present = np.unpackbits(np.frombuffer(payload, np.uint8, flags), count=count)
     return np.where(present, values, np.nan)

@@ -139,8 +139,7 @@ class ReportForm:
             return None
         diagnosis = Diagnosis(named[:accused], alarm, overrun, named[accused:])
         residuals, thresholds = values[self._finite :].reshape(2, -1)
-        command, wanted, estimates = np.split(
-            values[: self._finite], self._inputs * np.array([1, 2])
-        )
+        m = self._inputs
+        command, wanted, estimates = values[:m], values[m : 2 * m], values[2 * m : self._finite]
         output = FilterOutput(estimates, residuals, thresholds, diagnosis, HEALTHS[health])
         return Report(command, wanted, output, dropped)
