@@ -13,9 +13,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._linalg.blocks import members_by_size
-from ..._linalg.tolerance import ROUNDING, TINY, Margin, Numbers, SparseNumbers, scatter
-from ..._model import Floats, Ints, Mask, Partition, Sparse
-from ..._model.arrays import ranges
+from ..._linalg.tolerance import ROUNDING, TINY, Margin, Numbers, SparseNumbers
+from ..._model import Floats, Ints, Mask, Sparse
 from .spectrum import Spectrum
 
 _BATCH_ENTRIES = 1_000_000
@@ -54,27 +53,21 @@ class _Batch:
 
 def basis_of(spectrum: Spectrum, wanted: Mask, generalised: bool, margin: Margin) -> Basis:
     """For the `wanted` roots. Of a conjugate pair, only the one above the real axis is given."""
-    roots, ranks, roundings, powers, states, values, lengths = [], [], [], [], [], [], []
+    batches, states, values, lengths = [], [], [], []
     for members in members_by_size(spectrum.block):
         if not wanted[spectrum.root[members]].any():
             continue
-        first, alike, runs = _alike(spectrum, members, wanted)
-        blocks = _Blocks(spectrum, members[first], margin)
+        blocks = _Blocks(spectrum, members, margin)
         for batch in blocks.batches(wanted, generalised):
-            kind = blocks.home[batch.root]
-            source = np.repeat(np.arange(len(kind)), runs.sizes[kind])
-            home = members[alike[ranges(runs.offsets[kind], runs.sizes[kind])]]
-            place = (spectrum.root[members[first[kind]]] == batch.root[:, None]).argmax(axis=1)
-            support = blocks.driven[batch.root][source]
-            roots.append(spectrum.root[home[np.arange(len(home)), place[source]]])
-            ranks.append(batch.rank[source])
-            roundings.append(batch.rounding[source])
-            powers.append(np.full(len(source), batch.power))
-            states.append(home[support])
-            values.append(batch.copies[:, source][:, support])
+            support = blocks.driven[batch.root]
+            batches.append(batch)
+            states.append(members[blocks.home[batch.root]][support])
+            values.append(batch.copies[:, support])
             lengths.append(support.sum(1))
 
-    root, rank, rounding = map(np.concatenate, (roots, ranks, roundings))
+    root = np.concatenate([batch.root for batch in batches])
+    rank = np.concatenate([batch.rank for batch in batches])
+    rounding = np.concatenate([batch.rounding for batch in batches])
     vector = np.repeat(np.arange(len(root)), np.concatenate(lengths))
     places, shape = (np.concatenate(states), vector), (len(spectrum.root), len(root))
     given, *probed = np.concatenate(values, axis=1)
@@ -84,22 +77,8 @@ def basis_of(spectrum: Spectrum, wanted: Mask, generalised: bool, margin: Margin
         error=csr_array((ROUNDING * np.abs(given) + rounding[vector], places), shape),
         root=root,
         column=np.unique(root * len(spectrum.root) + rank, return_inverse=True)[1],
-        power=np.concatenate(powers),
+        power=np.concatenate([np.full(len(batch.root), batch.power) for batch in batches]),
     )
-
-
-def _alike(spectrum: Spectrum, members: Ints, wanted: Mask) -> tuple[Ints, Ints, Partition]:
-    """One block of each kind, all blocks by kind, and their runs. Like blocks share a basis."""
-    roots = spectrum.root[members]
-    values = spectrum.values[0, roots]
-    repeats = (roots[:, :, None] == roots[:, None, :]).argmax(axis=2)
-    entries = spectrum.copies.stacked(members)[0].reshape(len(members), -1)
-    traits = np.hstack([entries, values.real, values.imag, repeats, wanted[roots]])
-    digest = traits @ scatter(traits.shape[1]).real
-    _, first, kind = np.unique(digest, return_index=True, return_inverse=True)
-    model = np.where((traits == traits[first[kind]]).all(axis=1), first[kind], np.arange(len(kind)))
-    first, counts = np.unique(model, return_counts=True)
-    return first, np.argsort(model, kind="stable"), Partition.of(counts)
 
 
 class _Blocks:
