@@ -50,7 +50,7 @@ def milliseconds(median, p99):
 
 def realtime():
     """Five vehicles with `local` for 60 s at each of the `RATES`, up to the first with no miss."""
-    for rate in map(int, os.environ.get("RATES", "1000 500 250 100").split()):
+    for rate in map(int, os.environ.get("RATES", "1000 500 200 100").split()):
         if not missed_at(rate):
             return
 

@@ -136,7 +136,7 @@ three buses
 
 def test_a_raw_file_gives_its_reactances_and_its_idle_bus(tmp_path):
     pytest.importorskip("pypowsybl")
-    (tmp_path / "grid.raw").write_text(RAW)
+    (tmp_path / "grid.raw").write_text(RAW, "utf-8-sig")
     plant = eg.load(tmp_path / "grid.raw", meters="scada", zero_injection=True).plant
     assert plant.names == ("flow-1", "flow-3", "injection-1", "injection-2", "injection-7")
     assert plant.C.toarray()[:2] == pytest.approx(np.array([[10, -10, 0], [0, 4, -4]]))

@@ -87,7 +87,7 @@ cart
 
 
 def test_octaves_text_and_an_ascii_save_are_read(tmp_path):
-    (tmp_path / "plant.mat").write_text(OCTAVE)
+    (tmp_path / "plant.mat").write_text(OCTAVE.replace("\n", " \r\n"), "utf-16")
     scenario = eg.load(tmp_path / "plant.mat")
     assert is_the_cart(scenario)
     assert scenario.plant.dt == 0.25
@@ -224,3 +224,9 @@ def test_a_header_that_half_matches_is_refused(tmp_path):
     (tmp_path / "C.csv").write_text("v,pos\n1,0\n")
     with pytest.raises(eg.InputError, match="in another place"):
         eg.from_dict({"A": A, "states": ["p", "v"], "C": {"file": "C.csv"}}, folder=tmp_path)
+
+
+def test_an_empty_first_cell_below_a_header_is_no_second_header(tmp_path):
+    (tmp_path / "C.csv").write_text("v,p\n,0\n2,0.25\n")
+    with pytest.raises(eg.InputError, match="column 1 is empty"):
+        eg.from_dict({"A": A, "C": {"file": "C.csv"}}, folder=tmp_path)

@@ -35,7 +35,7 @@ _REFERENCE, _ISOLATED = 3, 4
 
 def _records(text: str) -> dict[str, list[list[str]]]:
     """The cells of each line, by section."""
-    heading, *lines = (line for line in text.splitlines() if not line.startswith("@!"))
+    heading, *lines = (line for line in text.split("\n") if not line.startswith("@!"))
     names = _SECTIONS.split()
     if re.match(r"[^,]*,[^,]*,\s*35\b", heading):
         names = ["system", *names[:5], "switch", *names[5:]]
@@ -71,9 +71,11 @@ def _transformers(lines: list[list[str]]) -> int:
 
 def listed_raw(path: Path) -> tuple[Listed, list[str]]:
     """Buses keep their numbers, and branches are numbered from 1: lines, then transformers."""
-    library, records = imported("pypowsybl.network", "psse"), _records(read_text(path))
+    library, records = imported("pypowsybl.network", "psse"), _records(text := read_text(path))
     with quietly("PowSyBl", "this file, which must be of PSS/E version 32, 33 or 35"):
-        net = library.load(str(path), {"psse.import.ignore-node-breaker-topology": "true"})
+        net = library.load_from_string(
+            "grid.raw", text, {"psse.import.ignore-node-breaker-topology": "true"}
+        )
         net.per_unit = True
         names = net.get_bus_breaker_view_buses().index.tolist()
         numbers = [int(re.findall(r"\d+", name)[-1]) for name in names]

@@ -23,7 +23,7 @@ def open_csv(path: Path) -> MatrixFile:
         rows = without_settings([row for row in every if not row.is_comment])
         start = _first_data_row(rows)
         header, rows = rows[start - 1] if start else None, rows[start:]
-        if _numbers_the_columns(rows):
+        if _numbers_the_columns(rows) and not _names_each_column(header, rows):
             header, rows = rows[0], rows[1:]
         columns = range(_label_columns(header, rows), _width(header, rows))
         matrix = np.array([_numbers(table, row, columns) for row in rows])
@@ -96,6 +96,10 @@ def _counts(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
     """Whether these number rows or columns, as pandas and R do."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     return any(filled == [str(start + n) for n in range(len(filled))] for start in starts)
+
+
+def _names_each_column(header: Row | None, rows: Sequence[Row]) -> bool:
+    return header is not None and header.width == rows[-1].width > 1 and bool(header.cell(0))
 
 
 def _numbers_the_columns(rows: Sequence[Row]) -> bool:

@@ -15,15 +15,15 @@ from .. import limits
 from ..limits import check_limit
 from .variables import Found
 
-_NAME = re.compile(r"^[#%] name: (.*)$", re.MULTILINE)
-_TRAIT = re.compile(r"^[#%] *(\w+):? *(.*)$", re.MULTILINE)
+_NAME = re.compile(r"^[#%] name: (\S*)[ \t]*$", re.MULTILINE)
+_TRAIT = re.compile(r"^[#%] *(\w+):? *(.*?)[ \t]*$", re.MULTILINE)
 _DENSE = re.compile(r"(float |u?int\d+ |bool )?(matrix|scalar)|bool|null_matrix")
 
 
 def is_octave_text(start: bytes) -> bool:
-    return start.startswith(b"# Created by Octave") or bool(
-        re.match(rb"# name: .*\n# type: ", start)
-    )
+    """Whatever its encoding."""
+    letters = re.sub(rb"[^ -~\n]", b"", start)
+    return bool(re.match(rb"# Created by Octave|# name: .*\n# type: ", letters))
 
 
 def variables_of(text: str) -> Found:
