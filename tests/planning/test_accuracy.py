@@ -102,6 +102,7 @@ def test_under_an_arbitrary_disturbance_only_the_last_reading_counts():
 def test_run_advises_a_far_more_accurate_plan_only_within_the_budget(tmp_path):
     rich, poor = (eg.run(gauges(budget=budget), tmp_path / str(budget)) for budget in (5, 4))
     assert "For better estimates, secure good" in str(rich)
+    assert "For better estimates, secure good" in str(eg.run(gauges(secure=[]), tmp_path / "none"))
     assert "For better estimates" not in str(poor)
     assert [point.cost for point in poor.accuracy] == [1, 5]
     assert "Error against cost" in poor.report.read_text(encoding="utf-8")

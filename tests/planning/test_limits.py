@@ -176,3 +176,13 @@ def test_a_plan_that_fails_the_second_rank_test_is_disowned(monkeypatch):
     found = plan(platoon(5))
     assert (found.verified, found.optimal, found.fragile) == (False, False, True)
     assert "Do not rely on it" in str(found)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_thinning_all_sets_at_once_keeps_the_cheapest_cover(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    sets = {frozenset(random.choice(22, random.integers(2, 4)).tolist()) for _ in range(30)}
+    cost = random.integers(1, 4, 22).tolist()
+    one_by_one = hitting_set.HittingSetSolver(cost).solve(sets, 0, Deadline())
+    monkeypatch.setattr("eigenguard._planning.reduction._MANY", 0)
+    assert hitting_set.HittingSetSolver(cost).solve(sets, 0, Deadline()) == one_by_one

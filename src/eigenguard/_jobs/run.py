@@ -37,6 +37,8 @@ _LAST_CHANCE = 1.0
 """Seconds that each search still gets after an earlier one was cut short."""
 _SIDE_SHARE = 0.1
 """Of the limit, for each search that the verdict does not rest on."""
+_MOST_FOR_ACCURACY = 30.0
+"""Seconds, even with no limit: the curve of error against cost needs no proof."""
 _PROTECTION_KEYS = "secure", "index", "proven", "fragile", "index_if_rounded", "margin", "lasting"
 _GOING_ON = (
     "The security index is 0, but only because of modes that die out by themselves. So all of this "
@@ -82,7 +84,7 @@ class Assessment(Findings, Result):
     accuracy : tuple of Plan
         Where noise is given: ever dearer plans with full protection, each with a smaller `error`.
     kalman_error : float or None
-        That error under `protection`.
+        That error under `protection` or, unless that is full, under the cheapest plan that is.
     notes : tuple of str
         What was changed or left out, and why.
     planned : bool
@@ -195,7 +197,8 @@ def run(
     threats = tuple(compare_threats(scenario, protection, tradeoff.points[-1], seconds, progress))
     accuracy, kalman_error = tuple[Plan, ...](), None
     if (full := best if best.index == math.inf else tradeoff.points[-1]).index == math.inf:
-        asked = full, protection.secure, seconds, progress
+        judged = protection if protection.index == math.inf else full
+        asked = full, judged.secure, min(seconds, _MOST_FOR_ACCURACY), progress
         accuracy, kalman_error = error_tradeoff(scenario, *asked)
     certificate = simulation = baseline = stealthy = unfiltered = credulous = None
     with folder:

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from itertools import chain, pairwise
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from .demands import Demand, Quota, unpacked
 from .prices import Choice
+
+# These only choose the quickest route.
+_MANY, _DENSE, _WORTH_A_PASS = 2000, 40, 0.95
 
 
 def simplified(demands: Collection[Demand], cost: list[int]) -> tuple[set[int], list[Demand]]:
     """The agents that must be chosen, and the demands that are left to meet."""
     quotas = [demand for demand in demands if isinstance(demand, Quota)]
-    sets = (demand for demand in demands if not isinstance(demand, Quota))
+    sets: Iterable[Iterable[int]]
+    sets = plain = [demand for demand in demands if not isinstance(demand, Quota)]
+    if len(plain) > _MANY and not quotas:
+        sets = _thinned(plain, cost)
     reduction = _Reduction(sets, cost, frozenset().union(*(each.members for each in quotas)))
     while True:
         reduction.run()
@@ -22,8 +33,34 @@ def simplified(demands: Collection[Demand], cost: list[int]) -> tuple[set[int], 
             return reduction.chosen, [*left, *(each for each in quotas if each.members)]
 
 
+def _thinned(sets: list[Choice], cost: list[int]) -> Iterator[list[int]]:
+    """The steps of `_Reduction` on all sets at once, for as long as each pass removes much."""
+    starts = np.cumsum([0, *map(len, sets)])
+    agents = np.fromiter(chain.from_iterable(sets), np.int64, starts[-1])
+    matrix = csr_array((np.ones(len(agents), np.int32), agents, starts), (len(sets), len(cost)))
+    preferred = np.argsort(sorted(range(len(cost)), key=cost.__getitem__))
+    before = math.inf
+    while matrix.nnz < _WORTH_A_PASS * before:
+        before, counts = matrix.nnz, np.bincount(matrix.indices, minlength=len(cost))
+        sizes = np.diff(matrix.indptr).astype(np.int64)
+        if counts @ counts + sizes @ sizes > _DENSE * before:
+            break
+        shared = (matrix.T @ matrix).tocoo()
+        outdone = (shared.data == counts[shared.row]) & (
+            preferred[shared.col] < preferred[shared.row]
+        )
+        matrix.data[np.isin(matrix.indices, shared.row[outdone], kind="table")] = 0
+        matrix.eliminate_zeros()
+        shared, sizes = (matrix @ matrix.T).tocoo(), np.diff(matrix.indptr)
+        smaller = (shared.data < sizes[shared.col]) | (shared.row < shared.col)
+        supersets = shared.col[(shared.data == sizes[shared.row]) & smaller]
+        matrix = matrix[np.bincount(supersets, minlength=len(sizes)) == 0]
+    members = matrix.indices.tolist()
+    return (members[start:end] for start, end in pairwise(matrix.indptr.tolist()))
+
+
 class _Reduction:
-    def __init__(self, sets: Iterable[Choice], cost: list[int], kept: Choice) -> None:
+    def __init__(self, sets: Iterable[Iterable[int]], cost: list[int], kept: Choice) -> None:
         """The `kept` members are in quotas too, so none is dropped or stands in for another."""
         self.cost, self.kept = cost, kept
         self.members = dict(enumerate(map(set, sets)))

@@ -96,7 +96,7 @@ def _full_protection(found: Findings) -> str:
 def _more_accurate(found: Findings) -> Iterator[str]:
     """The cheapest affordable plan that estimates several times as well, if there is one."""
     present, budget = found.kalman_error, found.plan.budget
-    if present is None or found.protection.index < math.inf:
+    if present is None or max(found.protection.index, found.plan.index) < math.inf:
         return
     for plan in found.accuracy:
         if plan.error and plan.error * SEVERAL_TIMES <= present and plan.cost <= budget:

@@ -6,7 +6,7 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,13 +96,13 @@ class Literal:
     def line_of(self, row: int) -> int:
         return self.line + _line_ends(self.body[: self._rows()[row].start()])
 
-    def numbers(self) -> Floats:
-        """The table, with NaN for each cell that is not plain arithmetic."""
+    def numbers(self, wanted: Collection[int]) -> Floats:
+        """The table, with NaN for each cell that is not plain arithmetic, or not `wanted`."""
         rows = self.body.replace(",", " ").replace(";", "\n").split("\n")
         if not any(map(str.strip, rows)):
             return np.zeros((0, 0))
         try:
-            return np.loadtxt(rows, comments=None, ndmin=2)
+            return _plain_numbers(rows, wanted)
         except ValueError:
             cells = [_cells(row[0]) for row in self._rows()]
         for row, found in enumerate(cells):
@@ -116,6 +116,17 @@ class Literal:
 
     def _rows(self) -> list[re.Match[str]]:
         return [row for row in _ROW.finditer(self.body) if row[0].replace(",", "").strip()]
+
+
+def _plain_numbers(rows: list[str], wanted: Collection[int]) -> Floats:
+    """Every row must have as many cells as the first, so none can hold spaced arithmetic."""
+    first = np.loadtxt([next(filter(str.strip, rows))], comments=None, ndmin=1)
+    kinds = [(str(k), "f8" if k in wanted else "S1") for k in range(len(first))]
+    records = np.loadtxt(rows, kinds, comments=None, ndmin=1)
+    table = np.full((len(records), len(first)), np.nan, order="F")
+    for column in set(wanted).intersection(range(len(first))):
+        table[:, column] = records[str(column)]
+    return table
 
 
 def _cells(row: str) -> list[str]:

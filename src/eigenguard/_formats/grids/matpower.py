@@ -86,7 +86,11 @@ def listed_case(path: Path, zero_injection: bool, key: str | None) -> tuple[List
         (tables, fields), warnings = _saved_tables(path, used, key), []
     else:
         source = CaseSource(read_text(path), used)
-        tables = {name: _parsed(name, text) for name, text in source.tables.items() if name in used}
+        tables = {
+            name: _parsed(name, text, used[name])
+            for name, text in source.tables.items()
+            if name in used
+        }
         fields, warnings = source.other_tables, list(_about_code(path, source))
     for name in used:
         if name not in tables and name not in _OPTIONAL:
@@ -114,9 +118,11 @@ def _about_code(path: Path, source: CaseSource) -> Iterator[str]:
         )
 
 
-def _parsed(name: str, literal: Literal) -> _Table:
+def _parsed(name: str, literal: Literal, used: tuple[str, ...]) -> _Table:
     try:
-        return _Table(name, literal.numbers(), literal.line_of)
+        return _Table(
+            name, literal.numbers([COLUMNS[name][heading] for heading in used]), literal.line_of
+        )
     except InputError as error:
         error.field = f"mpc.{name}"
         raise

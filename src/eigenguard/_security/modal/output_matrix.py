@@ -129,6 +129,8 @@ class ModalOutputMatrix:
     def rows(self, entries: Mask | Ints) -> dict[int, Row]:
         """These entries, row by row, as the elimination takes them."""
         rows: dict[int, Row] = {}
+        if not self.row[entries].size:
+            return rows
         fields = self.row, self.column, self.value, self._signed_sensitivity
         for row, column, value, sensitivity in zip(
             *(f[entries].tolist() for f in fields), strict=True

@@ -118,7 +118,7 @@ def coordinate_errors(spectrum: Spectrum, owner: Ints, precision: float) -> Floa
 
 def neighbouring(values: Numbers, group: Ints) -> Iterator[tuple[Ints, Ints]]:
     """Pairs of positions whose values are next to each other in a group, along either axis."""
-    for slant in (0.01, 100):
+    for slant in (0.01, 100) if values.imag.any() else (0,):
         order = np.lexsort((values.real + slant * values.imag, group))
         shared = group[order[1:]] == group[order[:-1]]
         yield order[1:][shared], order[:-1][shared]
@@ -211,7 +211,7 @@ def _folded(values: Numbers, sensitivity: Floats, dt: float) -> Numbers:
 def _overlapping(points: Numbers, radius: Floats) -> Ints:
     """Label points so that those whose boxes of this radius overlap share a label."""
     label = np.zeros(len(points), dtype=np.int64)
-    for axis in (points.real, points.imag, points.real, points.imag):
+    for axis in (points.real, points.imag) * 2 if points.imag.any() else (points.real,):
         ends = np.concatenate([axis - radius, axis + radius])
         order = np.lexsort((ends, np.tile(label, 2)))
         opens = order < len(points)
