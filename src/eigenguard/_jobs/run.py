@@ -191,10 +191,12 @@ def run(
         notes.append(_GOING_ON)
     current, best, tradeoff, weak_points = _search(scenario, time_limit, progress)
     protection = best if scenario.secure is None else current
-    finished = best.optimal and current.proven and tradeoff.optimal
     seconds = _SIDE_SHARE / 2 * (math.inf if time_limit is None else time_limit)
-    seconds = seconds if finished else min(seconds, _LAST_CHANCE)
-    threats = tuple(compare_threats(scenario, protection, tradeoff.points[-1], seconds, progress))
+    seconds = seconds if best.optimal and current.proven else min(seconds, _LAST_CHANCE)
+    for_threats = seconds if tradeoff.optimal else min(seconds, _LAST_CHANCE)
+    threats = tuple(
+        compare_threats(scenario, protection, tradeoff.points[-1], for_threats, progress)
+    )
     accuracy, kalman_error = tuple[Plan, ...](), None
     if (full := best if best.index == math.inf else tradeoff.points[-1]).index == math.inf:
         judged = protection if protection.index == math.inf else full

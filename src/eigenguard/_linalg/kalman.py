@@ -7,12 +7,17 @@ import numpy as np
 from .._model import Floats
 from .decoupling import Decoupling, split_innovation
 from .factors import cholesky, kalman_update, square_factor
-from .riccati import stabilising_riccati
+from .riccati import FINE, stabilising_riccati
 from .staircase import ObservablePart
 
 
 def steady_filter(
-    A: Floats, C: Floats, W: Floats, process_root: Floats, measurement_root: Floats
+    A: Floats,
+    C: Floats,
+    W: Floats,
+    process_root: Floats,
+    measurement_root: Floats,
+    residual: float = FINE,
 ) -> tuple[Floats, Floats] | None:
     """The gain, and the root of the error covariance after the update; None if there are none.
 
@@ -26,7 +31,9 @@ def steady_filter(
         # In units of the noise, so that the result does not depend on those of the user.
         unit = np.linalg.norm(noise, axis=1)
         white, noise = square_factor((rest @ C * unit).T), noise / unit[:, None]
-        prior = stabilising_riccati((left @ A * unit / unit[:, None]).T, white, noise @ noise.T)
+        prior = stabilising_riccati(
+            (left @ A * unit / unit[:, None]).T, white, noise @ noise.T, residual
+        )
         if prior is None:
             return None
         gain, error_root = kalman_update(

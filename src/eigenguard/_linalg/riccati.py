@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 
 import numpy as np
 
 from .._model import Floats
 from .peak_gain import STABLE_BELOW, spectral_radius
+
+FINE = 1e-11
 
 
 def lqr(A: Floats, B: Floats, Q: Floats, input_cost: float = 1) -> Floats | None:
@@ -21,15 +24,16 @@ def lqr(A: Floats, B: Floats, Q: Floats, input_cost: float = 1) -> Floats | None
         return gain if spectral_radius(A - B @ gain) < STABLE_BELOW else None
 
 
-def stabilising_riccati(A: Floats, B: Floats, Q: Floats) -> Floats | None:
+def stabilising_riccati(A: Floats, B: Floats, Q: Floats, residual: float = FINE) -> Floats | None:
     """X with X = Aᵀ X (I + B Bᵀ X)⁻¹ A + Q, or None. Callers test the gain that results.
 
     A design solves thousands of small equations, for which doubling is several times quicker than
-    SciPy's Schur method. That method takes over wherever doubling falls short.
+    SciPy's Schur method. That method takes over wherever doubling leaves a larger relative
+    `residual` than this.
     """
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for method in (_doubling, _schur):
+        for method in (partial(_doubling, most=residual), _schur):
             try:
                 if (solution := method(A, B, Q)) is not None and np.isfinite(solution).all():
                     return solution
@@ -38,7 +42,7 @@ def stabilising_riccati(A: Floats, B: Floats, Q: Floats) -> Floats | None:
     return None
 
 
-def _doubling(A: Floats, B: Floats, Q: Floats) -> Floats | None:
+def _doubling(A: Floats, B: Floats, Q: Floats, most: float) -> Floats | None:
     """The doubling algorithm: each pass doubles the horizon of the Riccati recursion.
 
     See B. D. O. Anderson and J. B. Moore, "Optimal Filtering", 1979.
@@ -53,7 +57,7 @@ def _doubling(A: Floats, B: Floats, Q: Floats) -> Floats | None:
             break
     residual = Q + A.T @ cost @ np.linalg.solve(identity + BBt @ cost, A) - cost
     scale = np.sqrt(np.diag(cost))
-    solved = (np.abs(residual) <= 1e-11 * np.outer(scale, scale)).all()
+    solved = (np.abs(residual) <= most * np.outer(scale, scale)).all()
     return (cost + cost.T) / 2 if solved else None
 
 

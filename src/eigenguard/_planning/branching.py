@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .accuracy import Accuracy
 from .prices import Choice, Prices
 
 MOST_AGENTS = 100
+_TRIED = 3
 _FIRST_REFINEMENTS = 60
 _REFINEMENTS = 4
 """Of the relaxation, in one attempt to rule a branch out."""
@@ -42,12 +44,29 @@ class Branching:
         free = frozenset(agent for agent in self._prices.candidates if not self._cost[agent])
         priced = sorted({*self._prices.candidates} - free)
         with suppress(OutOfTime):
+            self._improve(self._greedy(free, priced), lambda agent: -self._cost[agent])
             shares = self._relax(free, priced)
-            self._improve(self.best, lambda agent: shares[agent])
             self._exchange(sorted(priced, key=lambda agent: -shares[agent]))
             self._visit(free, priced, [])
             deadline.check()  # for want of time, `accepts` may have said no
             self.lower = self._prices.spent(self.best)
+
+    def _greedy(self, chosen: Choice, priced: list[int]) -> Choice:
+        """A first plan: add whoever lowers the error fastest for the money, until it will do."""
+        left = list(priced)
+        while left and not self._accepts(chosen):
+            self._deadline.check()
+            shares = np.full(len(self._cost), 1e-6)
+            shares[list(chosen)] = 1
+            tangent = self._accuracy.tangent(shares)
+            # The slope overrates a precise sensor, so the steepest few are tried in full.
+            left.sort(key=lambda a: -tangent[0][a] / self._cost[a] if tangent else self._cost[a])
+            error = partial(self._accuracy.error, deadline=self._deadline)
+            before = min(error(chosen), 1e100)
+            taken = max(left[:_TRIED], key=lambda a: (before - error(chosen | {a})) / self._cost[a])
+            chosen |= {taken}
+            left.remove(taken)
+        return chosen if left else self.best
 
     def _relax(self, free: Choice, priced: list[int]) -> Floats:
         """Bound the cost as if agents were sold in shares, and return nearly the best shares."""

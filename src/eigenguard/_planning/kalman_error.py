@@ -27,6 +27,8 @@ from .._model.noise import noise_covariance
 
 MOST_STATES = 400
 """In one window."""
+_RESIDUAL = 1e-8
+"""In a Riccati equation. An error needs fewer digits than a gain that bounds will rest on."""
 _GROWING = 1 + 1e-9
 _STAND_IN = 1e-12
 """The share of the noise about it that a state or a row gets if it has none."""
@@ -82,7 +84,7 @@ class DenseModel:
         """
         A, Q, white, holders = self._whitened
         used = white[shares > 0] * np.sqrt(shares[shares > 0, None])
-        if (prior := stabilising_riccati(A.T, used.T, Q)) is None:
+        if (prior := stabilising_riccati(A.T, used.T, Q, _RESIDUAL)) is None:
             return None
         information = used.T @ used
         posterior = np.linalg.solve(np.eye(len(A)) + prior @ information, prior)
@@ -143,7 +145,7 @@ def _variances(
             return None
         own, seen = part.project @ A @ part.lift, C @ part.lift
         roots = cholesky(part.project @ Q @ part.project.T), cholesky(R)
-        if (filtered := steady_filter(own, seen, found[1], *roots)) is not None:
+        if (filtered := steady_filter(own, seen, found[1], *roots, _RESIDUAL)) is not None:
             gain, error_root = filtered
             if spectral_radius(own - gain @ seen @ own) < 1:
                 return np.asarray(((readout @ error_root) ** 2).sum(axis=1))
