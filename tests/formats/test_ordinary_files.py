@@ -184,7 +184,12 @@ def test_a_trace_that_starts_late_counts_from_its_first_row(tmp_path, first, sta
         ("time", "23:30 23:45 00:00", [0, 900, 1800]),
         ("Time (HHMM)", "0858 0859 0900", [0, 60, 120]),
         ("timestamp", "20240131085959 20240131090000", [0, 1]),
-        ("time", "20240131 20240201", [0, 86400]),
+        ("time (yymmdd)", "240131 240201", [0, 86400]),
+        ("time (yyyymmddhh)", "2025013123 2025020100", [0, 3600]),
+        ("time (hhmmss)", "140559.5 140600.0", [0, 0.5]),
+        ("time (mmss)", "59 100", [0, 1]),
+        ("time", "20250131140559500 20250131140600000", [0, 0.5]),
+        ("time_since_start_ms", "0 1000", [0, 1]),
         *((heading, "0 2", [0, 2]) for heading in ["Time of day", "seconds since start of day"]),
         *(
             (heading, "0 2000", [0, 2])
@@ -230,3 +235,39 @@ def test_an_empty_first_cell_below_a_header_is_no_second_header(tmp_path):
     (tmp_path / "C.csv").write_text("v,p\n,0\n2,0.25\n")
     with pytest.raises(eg.InputError, match="column 1 is empty"):
         eg.from_dict({"A": A, "C": {"file": "C.csv"}}, folder=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "states", "swapped"),
+    [
+        ("x2,x1\n1,2\n3,4", ["x2", "x1"], False),
+        ("# state is not v p\n1 2\n3 4", ["p", "v"], False),
+        ("# dynamics p\n1 2\n3 4", ["p", "v"], False),
+        ("x0,x1\n1,2\n3,4", None, False),
+        ("v,p\nmps,m\n1,2\n3,4", ["p", "v"], True),
+        (",v,p\np_dot,3,4\nv_dot,1,2", ["p", "v"], True),
+        ("# v,p\n1 2\n3 4", ["p", "v"], True),
+        ("# v p\n1,2\n3,4", ["p", "v"], True),
+        ("T(out),T(in)\n1,2\n3,4", ["T(in)", "T(out)"], True),
+    ],
+)
+def test_only_the_states_names_reorder_a_matrix(tmp_path, text, states, swapped):
+    (tmp_path / "A.csv").write_text(text)
+    agents = [{"name": "a", "C": [1, 0]} | ({"states": states} if states else {})]
+    plant = eg.from_dict({"A": {"file": "A.csv"}, "agents": agents}, folder=tmp_path).plant
+    assert plant.A.toarray().tolist() == ([[4, 3], [2, 1]] if swapped else [[1, 2], [3, 4]])
+
+
+def test_a_platoons_start_is_matched_by_name_and_keeps_its_vehicles_in_order(tmp_path):
+    (tmp_path / "x0.csv").write_text("speed,position,acceleration\n1,50,0\n2,25,0\n3,0,0\n")
+    scenario = eg.from_dict({"platoon": {"vehicles": 3, "x0": {"file": "x0.csv"}}}, folder=tmp_path)
+    assert scenario.x0.tolist() == [50, 1, 0, 25, 2, 0, 0, 3, 0]
+
+
+def test_a_counter_that_looks_like_a_date_stays_a_counter(tmp_path):
+    (tmp_path / "v.csv").write_text("time,speed (m/s)\n20250130,1\n20250131,1\n20250132,1\n")
+    assert read_trace_file(tmp_path / "v.csv", None, None, None, None, "", [])[0].tolist() == [
+        0,
+        1,
+        2,
+    ]

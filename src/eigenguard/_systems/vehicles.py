@@ -31,7 +31,7 @@ from .driving import Following, leader_of, limits_of
 
 Radar = Literal["front", "both"]
 _MAX_LINKS = 20_000_000
-_STATES = ("position", "speed", "acceleration")
+VEHICLE_STATES = ("position", "speed", "acceleration")
 _UNITS = ("m", "m/s", "m/s²")
 _SENSORS = ("position", "speed", "front_offset", "front_speed", "rear_offset", "rear_speed")
 
@@ -220,7 +220,7 @@ def _plant(tau: Floats, radar: Radar, dt: float) -> Plant:
         continuous=True,
         dt=dt,
         signals=Signals(
-            states=_STATES * count,
+            states=VEHICLE_STATES * count,
             state_units=_UNITS * count,
             inputs=("command",) * count,
             outputs=tuple(np.array(_SENSORS, dtype=object)[sensor]),
@@ -263,7 +263,7 @@ def _speed_trace(speed: ArrayLike) -> Trace | None:
     if table.shape[1:] != (2,) or not len(table) or (np.diff(table[:, 0]) <= 0).any():
         remedy = "Give a number, or rows of (seconds, m/s) in order of time"
         raise _fault("speed", "this is neither a speed nor a speed trace", remedy)
-    return Trace(table[:, 0].copy(), table[:, 1].copy(), _STATES.index("speed"))
+    return Trace(table[:, 0].copy(), table[:, 1].copy(), VEHICLE_STATES.index("speed"))
 
 
 def _finite(field: str, value: ArrayLike) -> Floats:

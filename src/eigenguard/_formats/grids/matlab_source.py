@@ -36,6 +36,7 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.UAdd: operator.pos,
     ast.USub: operator.neg,
 }
+_ARITHMETIC = ("*", "/", "^", "+ ", "- ", "+\t", "-\t")
 _LONGEST_EXPRESSION = 200
 
 
@@ -102,6 +103,8 @@ class Literal:
         if not any(map(str.strip, rows)):
             return np.zeros((0, 0))
         try:
+            if any(sign in self.body for sign in _ARITHMETIC):
+                return np.loadtxt(rows, comments=None, ndmin=2)
             return _plain_numbers(rows, wanted)
         except ValueError:
             cells = [_cells(row[0]) for row in self._rows()]
@@ -119,7 +122,7 @@ class Literal:
 
 
 def _plain_numbers(rows: list[str], wanted: Collection[int]) -> Floats:
-    """Every row must have as many cells as the first, so none can hold spaced arithmetic."""
+    """Converts only the `wanted` columns, which is several times quicker."""
     first = np.loadtxt([next(filter(str.strip, rows))], comments=None, ndmin=1)
     kinds = [(str(k), "f8" if k in wanted else "S1") for k in range(len(first))]
     records = np.loadtxt(rows, kinds, comments=None, ndmin=1)

@@ -10,7 +10,7 @@ from statistics import median_low
 
 from ..._errors import InputError
 from ..tables import Row, Table
-from .stamps import DAY, SECOND, has_date, is_count, packing, readings, unpacked
+from .stamps import DAY, SECOND, evident_packing, has_date, is_count, packing, readings, unpacked
 
 JITTER = 0.3
 """How far a time may lie from where it is due, in steps."""
@@ -36,7 +36,9 @@ _FORMS = {
     "mm:ss": r"m(in)?:s",
 }
 """How a heading may state the form of its stamps."""
-_FILLER = re.compile(r"|in|time|stamp|utc|local|of|milli|micro|nano|(yy|mm|dd|hh|ss)+")
+_FILLER = re.compile(
+    r"|in|time|stamp|utc|local|of|since|from|start|boot|elapsed|milli|micro|nano|(yy|mm|dd|hh|ss)+"
+)
 _UNIX_FROM = 1e8
 """Three years: a larger number of seconds is a date."""
 _UNIX_UNTIL = 1e11
@@ -45,7 +47,7 @@ _UNIX_UNTIL = 1e11
 
 def _unit(heading: str) -> float | None:
     """The last unit in a heading, less any such as that of "time of day"."""
-    heading = re.sub(r"(?i)(?<![a-z])(of|since|from)(?![a-z])[^(\[]*|ofday", "", heading)
+    heading = re.sub(r"(?i)(of|since|from)[\W_]*(the[\W_]*)?(day|week|hour)", " ", heading)
     heading = re.sub(r"(?i)(milli|micro|nano)[\W_]?s", lambda m: f" {m[1].lower()}s", heading)
     heading = re.sub(r"(?<![a-z])([mnuµμ])S", r"\1s", heading)
     words = (word.lower() for word in reversed(re.findall(r"[A-Z]?[a-zµμ]+|[A-Z]+", heading)))
@@ -93,7 +95,11 @@ class Clock:
         self._spacing = spacing * SECOND if spacing else 0.0
         self._last: dict[str, int] = {}
         self._elapsed = 0
-        self._packing = packing(headings[column]) if _unit(headings[column]) is None else None
+        self._packing = packing(headings[column]) or (
+            None if _unit(headings[column]) is None else ""
+        )
+        """How its digits are packed, if they are; None until the first row tells."""
+        self._is_hour = is_hour(headings[column]) and self._date is not None
         self._counted: tuple[float, dict[str, int]] | None = None
         self._days = 0
         self.is_in_doubt = False
@@ -110,9 +116,9 @@ class Clock:
     def _cell(self, row: Row) -> str:
         """With separators put back into digits that are packed, as in 20250131140500."""
         cell = row.cell(self._column)
-        if self._packing is None or self._origin is not None:
-            return cell
-        return unpacked(cell, self._packing)
+        if self._packing is None and cell:
+            self._packing = evident_packing(cell)
+        return unpacked(cell, self._packing) if self._packing else cell
 
     def forms(self, row: Row) -> dict[str, int]:
         """The readings of a row's stamp, or the one that the heading states."""
@@ -120,7 +126,7 @@ class Clock:
         return next(({form: found[form]} for form in self._stated if form in found), found)
 
     def seconds(self, row: Row) -> float:
-        if self._is_date or not is_count(self._cell(row)):
+        if self._is_date or self._packing or not is_count(self._cell(row)):
             return self._stamped(row)
         seconds = self._table.number(row, self._column, self._headings) * self._unit
         if not math.isfinite(seconds):
@@ -128,7 +134,7 @@ class Clock:
         if self._origin is None:
             while seconds > _UNIX_UNTIL:
                 seconds, self._unit = seconds / 1000, self._unit / 1000
-            self._origin = seconds if seconds > _UNIX_FROM else 0.0
+            self._origin = seconds if seconds > _UNIX_FROM or self._is_hour else 0.0
         return seconds - self._origin + self._whole_days(row, seconds)
 
     def _whole_days(self, row: Row, seconds: float) -> float:
@@ -140,7 +146,7 @@ class Clock:
         passed = min(
             (today[k] - then[k] for k in today if today[k] > then.get(k, math.inf)), default=0
         )
-        if seconds <= DAY / SECOND and (seconds <= before or passed > DAY):
+        if seconds <= DAY / SECOND and (self._is_hour or seconds <= before or passed > DAY):
             self._days += passed
         self._counted = seconds, today
         return self._days / SECOND

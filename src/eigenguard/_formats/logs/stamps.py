@@ -20,7 +20,7 @@ _TIME = re.compile(
     re.I,
 )
 _DATE = re.compile(r"(\d{1,4}|[a-z]{3,9})[-./ ]+(\d\d?|[a-z]{3,9})[-./, ]+(\d{1,4})", re.I)
-_PACKED = re.compile(r"(19[7-9]\d|20\d\d)(\d\d)(\d\d)(?:([01]\d|2[0-3])([0-5]\d)([0-5]\d)?)?")
+_PACKING = re.compile(r"(yy){1,2}mmdd(hh(mm(ss)?)?)?|hh?mm(ss)?|mmss")
 _LONGEST = 80
 
 
@@ -64,21 +64,33 @@ def readings(stamp: str) -> dict[str, int]:
     return {"mm:ss": as_minutes} | ({} if parts["fraction"] else {"hh:mm": time})
 
 
-def packing(heading: str) -> int:
-    """How many digits of a time of day the heading says are packed, as `hhmm` does; or 0."""
-    stated = re.search(r"(?<![a-z])hhmm(ss)?", heading.lower())
-    return len(stated[0]) if stated else 0
+def packing(heading: str) -> str:
+    """The form without separators that a heading states, such as `hhmmss`; or ""."""
+    words = re.findall("[a-z]+", heading.lower().replace("time", " "))
+    return next((word for word in words if _PACKING.fullmatch(word)), "").replace("hh", "h")
 
 
-def unpacked(cell: str, digits: int) -> str:
-    """A time of day of so many `digits`, or a date, with separators; any other cell as is."""
-    if digits and cell.isdecimal() and len(cell) <= digits:
-        return ":".join(re.findall("..", cell.zfill(digits).ljust(6, "0")))
-    if parts := _PACKED.fullmatch(cell):
-        year, month, day, *time = parts.groups("00")
-        stamp = f"{year}-{month}-{day}T{':'.join(time)}"
-        return stamp if has_date(stamp) else cell
-    return cell
+def evident_packing(cell: str) -> str:
+    """A date and time in 14 digits or more, which as a Unix time would be centuries away."""
+    form = "yyyymmddhmmss"
+    return (
+        form
+        if re.fullmatch(r"(19|20)\d{12}[\d.]{0,4}", cell) and has_date(unpacked(cell, form))
+        else ""
+    )
+
+
+def unpacked(cell: str, form: str) -> str:
+    """The cell with separators put back, if it is of this form. Further digits are a fraction."""
+    if not re.fullmatch(r"\d+(\.\d*)?", cell):
+        return cell
+    (digits, _, fraction), width = cell.partition("."), len(form) + ("h" in form)
+    digits, fraction = digits[:width].zfill(width), digits[width:] + fraction
+    dated = form.find("dd") + 2 if "dd" in form else 0
+    day, time = digits[:dated].zfill(8), digits[dated:].rjust(6 * (form == "mmss"), "0")
+    clock = ":".join(re.findall("..", time.ljust(6, "0"))) + f".{fraction}" * bool(fraction)
+    year = day[:4] if dated == 8 else f"20{day[2:4]}"
+    return f"{year}-{day[4:6]}-{day[6:]}T{clock}" if dated else clock
 
 
 def is_count(cell: str) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._model import Floats
 from ..tables import Row, Table, is_missing, is_word, open_table, without_settings
-from .variables import Doubts, MatrixFile
+from .variables import Doubts, Labels, MatrixFile
 
 _SPOILT = re.compile(r"^[-+(#]|^\d|\d[.,]\d")
 
@@ -31,13 +31,31 @@ def open_csv(path: Path) -> MatrixFile:
         rows=_doubt_on_header(path.name, header, rows) or _doubt_on_gaps(path.name, every, rows),
         columns=_doubt_on_commas(path.name, rows) if table.delimiter == "," else "",
     )
-    above = [row for row in every if row.line < rows[0].line and row.width >= len(columns)]
-    named = header or next(reversed(above), None)  # as `numpy.savetxt` writes it, in a comment
-    across = named.cells[: named.width][-len(columns) :] if named else []
-    across = across if len(across) == len(columns) else []
-    down = [row.cells[columns.start - 1] for row in rows] if columns.start else []
-    labels = tuple(map(str.strip, down)), tuple(map(str.strip, across))
+    above = [row for row in every if row.line < rows[0].line]
+    labels = _row_labels(rows, columns), _column_labels(above, header, columns)
     return MatrixFile(path, {"": lambda: matrix}, doubts=doubts, labels=labels)
+
+
+def _row_labels(rows: Sequence[Row], columns: range) -> Labels:
+    every = tuple(tuple(row.cell(column) for row in rows) for column in range(columns.start))
+    return Labels(every[-1] if every else (), every)
+
+
+def _column_labels(above: Sequence[Row], header: Row | None, columns: range) -> Labels:
+    """A comment may hold them too, as `numpy.savetxt` writes it."""
+
+    def words(row: Row) -> tuple[str, ...]:
+        cells = [cell.strip("#% ") for cell in row.cells[: row.width]]
+        if row.is_comment:
+            cells = (
+                re.findall(r"[^,;\s]+", " ".join(cells))
+                if len(cells) != len(columns) or not cells[0]
+                else cells
+            )
+        fits = len(cells) in (len(columns), columns.stop)
+        return tuple(cells[-len(columns) :]) if fits else ()
+
+    return Labels(words(header) if header else (), tuple(filter(None, map(words, above))))
 
 
 def _doubt_on_header(name: str, header: Row | None, rows: Sequence[Row]) -> str:

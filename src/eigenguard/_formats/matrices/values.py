@@ -21,7 +21,7 @@ from .. import limits
 from ..limits import check_limit
 from .files import open_matrix_file
 from .orders import Orders
-from .variables import Doubts, MatrixFile
+from .variables import Doubts, Labels, MatrixFile
 
 if TYPE_CHECKING:
     Numbers: TypeAlias = Floats | coo_array[np.float64, tuple[int, int]]
@@ -121,7 +121,7 @@ class Matrices:
             return ()
         with _blaming(self.path(value["file"]), field):
             rows, columns = self._file(value).labels
-        return columns or rows
+        return columns.nearest or rows.nearest
 
     def _file(self, value: Mapping[str, Any]) -> MatrixFile:
         if (path := self.path(value["file"])) not in self._files:
@@ -155,7 +155,7 @@ class Matrices:
             file = self._file(value)
             numbers = checked(file.read(value.get("key")), field)
             down, across = file.labels
-            labels = down if value.get("rows") is None else (), across
+            labels = down if value.get("rows") is None else Labels(), across
             for axis, order in enumerate(self.orders.positions(field, labels)):
                 if order and numbers.shape[axis : axis + 1] == (len(order),):
                     numbers = dense(numbers).take(order, axis)

@@ -75,6 +75,18 @@ class Doubts(NamedTuple):
 _NO_DOUBTS = Doubts()
 
 
+class Labels(NamedTuple):
+    """What a file calls its rows, or its columns."""
+
+    nearest: tuple[str, ...] = ()
+    """Those right beside the numbers, unless they are a comment."""
+    candidates: tuple[tuple[str, ...], ...] = ()
+    """Every line or column of text with a word for each."""
+
+
+_NO_LABELS = Labels()
+
+
 @dataclass(frozen=True)
 class MatrixFile:
     """Keys are written as in MATLAB, such as `A`, `sys.A`, `plants(2).A` or `A{3}`."""
@@ -85,7 +97,7 @@ class MatrixFile:
     objects: list[str] = field(default_factory=list)
     """The keys of MATLAB objects."""
     doubts: Doubts = _NO_DOUBTS
-    labels: tuple[tuple[str, ...], tuple[str, ...]] = (), ()
+    labels: tuple[Labels, Labels] = _NO_LABELS, _NO_LABELS
     """Of the rows and of the columns, where a file of one matrix has any."""
     _holders: dict[str, Holder] = field(default_factory=dict)
     _unlisted: dict[str, InputError] = field(default_factory=dict)

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, vstack
 
 from ..._errors import InputError
 from ..._model import Partition, Plant, Sparse
+from ..._systems.vehicles import VEHICLE_STATES
 from .. import limits
 from ..matrices.values import Matrices, checked, is_blocks, stored_values
 from .blocks import Blocks, assemble, named_blocks
@@ -69,8 +70,11 @@ def with_additions(
 
 def declare_orders(document: Document, entries: Sequence[Entry], matrices: Matrices) -> None:
     """Before any matrix is read. States that are not named go by the header of their A."""
-    owners: list[tuple[str, str, Any, Any, str]] = [("", "", document, document.A, "A")]
+    owners: list[tuple[str, str, Any, Any, str]] = [
+        ("", "", document, None if any(e.agent.states for e in entries) else document.A, "A")
+    ]
     owners += [(e.agent.name, e.prefix, e.agent, own_source(e), e.field("A")) for e in entries]
+    matrices.orders.common_states = VEHICLE_STATES if document.platoon else ()
     for name, prefix, keys, A, field in owners:
         matrices.orders.add(name, prefix, "states", keys.states or matrices.headings(A, field))
         matrices.orders.add(name, prefix, "inputs", keys.inputs)
