@@ -42,7 +42,7 @@ def stabilising_riccati(A: Floats, B: Floats, Q: Floats, residual: float = FINE)
     return None
 
 
-def _doubling(A: Floats, B: Floats, Q: Floats, most: float) -> Floats | None:
+def _doubling(A: Floats, B: Floats, Q: Floats, most: float = FINE) -> Floats | None:
     """The doubling algorithm: each pass doubles the horizon of the Riccati recursion.
 
     See B. D. O. Anderson and J. B. Moore, "Optimal Filtering", 1979.
