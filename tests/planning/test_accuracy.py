@@ -136,3 +136,8 @@ def test_with_no_time_left_an_error_after_losses_is_not_claimed():
     scenario = eg.from_dict(dense(np.random.default_rng(0)))
     plan = eg.plan(scenario, max_error=1e-3, redundancy=3, time_limit=0)
     assert (plan.meets_target, plan.optimal) == (False, False)
+
+
+def test_run_has_no_curve_where_noise_reaches_only_the_sensors(tmp_path):
+    keys = {"A": 0.5, "C": 1, "H": 1, "disturbance": {"G": 0, "bound": 0.1}}
+    assert eg.run(eg.from_dict(keys | {"noise": {"measurement": 0.1}}), tmp_path).accuracy == ()

@@ -40,6 +40,8 @@ def error_tradeoff(
                     plant.named(prices.secure(prices.candidates)),
                 )
             )
+            if not least:  # no noise reaches the state
+                return (), None
             top = min(most, 1000 * least)
             targets = {present / SEVERAL_TIMES, *(least * (top / least) ** s for s in _STEPS)}
             points = [replace(cheapest, error=most)]
