@@ -50,6 +50,8 @@ class Result(ABC):
 
 def plain(value: Any) -> Any:
     """`value` as strict JSON data: arrays become lists, infinity "inf" and NaN null."""
+    if isinstance(value, str):
+        return str(value)
     if hasattr(value, "to_dict"):
         return value.to_dict()
     if is_dataclass(value):

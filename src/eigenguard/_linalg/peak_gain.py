@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
 from .._model import Floats, Ints, Partition
 
@@ -259,6 +258,8 @@ def _peaks(batch: _Batch) -> list[Floats]:
 
 def _convolutions(batch: _Batch, sizes_of: dict[PeakGainProblem, Floats]) -> list[Floats]:
     """Convolve the norms of the impulse response with the sizes, by FFT."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
     batch.effort = 1 / 32  # all terms are kept
     terms = np.concatenate([norms for _, norms in batch.noise_responses(TIGHT / 20)], axis=2)
     answers = []

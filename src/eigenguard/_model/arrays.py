@@ -44,6 +44,19 @@ def joined(parts: Sequence[Ints]) -> Ints:
     return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
 
 
+def distinct(values: Ints) -> Ints:
+    """Like `unique`, which hashes whole numbers and is then many times slower than a sort."""
+    ordered = np.sort(values)
+    return ordered[starts_of_runs(ordered)]
+
+
+def starts_of_runs(values: NDArray[Any]) -> Mask:
+    """Where a value differs from the one before it."""
+    starts = np.ones(len(values), dtype=bool)
+    np.not_equal(values[1:], values[:-1], out=starts[1:])
+    return starts
+
+
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """The concatenation of `arange(start, start + length)` over all pairs."""
     shifts = starts - (np.cumsum(lengths) - lengths)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from .arrays import Ints, Sparse, freeze
+from .arrays import Ints, Sparse, distinct, freeze
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +25,9 @@ class Network:
 
     @classmethod
     def of(cls, size: int, pairs: ArrayLike = ()) -> Network:
-        ends = np.sort(np.asarray(pairs, dtype=np.int64).reshape(-1, 2), axis=1)
-        return cls(size, np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0))
+        one, other = np.asarray(pairs, dtype=np.int64).reshape(-1, 2).T
+        keys = (np.minimum(one, other) * size + np.maximum(one, other))[one != other]
+        return cls(size, np.column_stack(np.divmod(distinct(keys), size)))
 
     @cached_property
     def adjacency(self) -> Sparse:

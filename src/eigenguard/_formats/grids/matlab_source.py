@@ -16,7 +16,8 @@ from ..._model import Floats
 
 _CONTINUED = "\v"
 """Stands for `...` and its line end: white space that still counts as a line."""
-_NOT_CODE = re.compile(r"""(?<![\w\])}.'])'(?:[^']|'')*'|"[^"]*"|[%#].*|\.\.\..*""")
+_NOT_CODE = re.compile(r"""'(?<![\w\])}.']')[^'\n]*(?:''[^'\n]*)*'|"[^"\n]*"|[%#].*|\.\.\..*\n""")
+_BLOCK_COMMENT_MARK = re.compile(r"^[^\S\n]*[%#]([{}])[^\S\n]*$", re.MULTILINE)
 _BRACKET = re.compile(r"[\[\](){}]")
 _BRACKET_OR_END = re.compile(r"[\[\](){};,\n]")
 _ROW = re.compile(r"[^;\n]+")
@@ -36,7 +37,9 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.UAdd: operator.pos,
     ast.USub: operator.neg,
 }
-_ARITHMETIC = ("*", "/", "^", "+ ", "- ", "+\t", "-\t")
+_SPACED_SIGNS = re.compile(r"-[ \t]"), re.compile(r"\+[ \t]")
+_STRETCH = 8192
+"""Megabytes of plain numbers are passed over this many characters at a time."""
 _LONGEST_EXPRESSION = 200
 
 
@@ -48,10 +51,10 @@ class Statement:
 
 def statements(source: str) -> Iterator[Statement]:
     """Each statement, without comments and with every string emptied."""
-    code = "".join(_code_lines(source)) + "\n"
+    code = "".join(_code(_without_block_comments(source) + "\n")) + "\n"
     start = position = depth = 0
     line = 1
-    while mark := (_BRACKET if depth else _BRACKET_OR_END).search(code, position):
+    while mark := _next_bracket(code, position) if depth else _BRACKET_OR_END.search(code, position):
         position = mark.end()
         depth += (mark[0] in "[({") - (mark[0] in "])}")
         if depth < 0:
@@ -67,23 +70,42 @@ def statements(source: str) -> Iterator[Statement]:
         raise InputError("a bracket opened here is never closed", line=line, remedy=remedy)
 
 
-def _code_lines(source: str) -> Iterator[str]:
-    in_comment = 0
-    for line in source.split("\n"):
-        end = "\n"
-        if in_comment or "%" in line or "#" in line or "'" in line or '"' in line or "..." in line:
-            in_comment += line.strip() in ("%{", "#{")
-            if in_comment:
-                in_comment -= line.strip() in ("%}", "#}")
-                line = ""
-            elif "..." in line and any(part.startswith("...") for part in _NOT_CODE.findall(line)):
-                end = _CONTINUED
-            line = _NOT_CODE.sub(lambda part: "''" if part[0][0] in "'\"" else "", line)
-        yield line + end
+def _without_block_comments(source: str) -> str:
+    """Their line ends stay. They nest, and one that is never closed runs to the end."""
+    if not any(sign in source and f"{sign}{{" in source for sign in "%#"):
+        return source
+    pieces, start, depth = [], 0, 0
+    for mark in _BLOCK_COMMENT_MARK.finditer(source):
+        pieces.append(_blanked(source[start : mark.start()], depth))
+        start, depth = mark.end(), max(depth + (1 if mark[1] == "{" else -1), 0)
+    return "".join(pieces) + _blanked(source[start:], depth)
+
+
+def _blanked(text: str, is_comment: int) -> str:
+    return "\n" * text.count("\n") if is_comment else text
+
+
+def _code(source: str) -> Iterator[str]:
+    """Stretches of whole lines, with comments removed and strings emptied."""
+    stand_in = {"'": "''", '"': "''", "%": "", "#": "", ".": _CONTINUED}
+    start = 0
+    while start < len(source):
+        end = source.find("\n", start + _STRETCH) + 1 or len(source)
+        lines, start = source[start:end], end
+        if any(sign in lines for sign in ("'", '"', "%", "#", "...")):
+            lines = _NOT_CODE.sub(lambda part: stand_in[part[0][0]], lines)
+        yield lines
+
+
+def _next_bracket(code: str, start: int) -> re.Match[str] | None:
+    for position in range(start, len(code), _STRETCH):
+        if any(code.find(bracket, position, position + _STRETCH) >= 0 for bracket in "[](){}"):
+            return _BRACKET.search(code, position)
+    return None
 
 
 def _line_ends(code: str) -> int:
-    return code.count("\n") + code.count(_CONTINUED)
+    return code.count("\n") + (code.count(_CONTINUED) if _CONTINUED in code else 0)
 
 
 @dataclass(frozen=True)
@@ -103,7 +125,7 @@ class Literal:
         if not any(map(str.strip, rows)):
             return np.zeros((0, 0))
         try:
-            if any(sign in self.body for sign in _ARITHMETIC):
+            if _has_arithmetic(self.body):
                 return np.loadtxt(rows, comments=None, ndmin=2)
             return _plain_numbers(rows, wanted)
         except ValueError:
@@ -119,6 +141,10 @@ class Literal:
 
     def _rows(self) -> list[re.Match[str]]:
         return [row for row in _ROW.finditer(self.body) if row[0].replace(",", "").strip()]
+
+
+def _has_arithmetic(body: str) -> bool:
+    return any(sign in body for sign in "*/^") or any(s.search(body) for s in _SPACED_SIGNS)
 
 
 def _plain_numbers(rows: list[str], wanted: Collection[int]) -> Floats:
