@@ -8,7 +8,7 @@ from hard_plants import scenario_of
 from physical_plants import COMPUTED, PRINTED, SAMPLED, physical_case
 
 import eigenguard as eg
-from eigenguard._security.modal.printed import printing_errors
+from eigenguard._security.modal.printed import entry_errors
 
 SEEDS = range(36)
 
@@ -138,7 +138,8 @@ class TestPrinted:
     ids=["typed", "decimals", "digits", "mixed", "computed", "small", "round"],
 )
 def test_the_last_printed_place_of_each_entry(entries, errors):
-    assert printing_errors(np.array(entries, dtype=float)) == pytest.approx(errors)
+    found = entry_errors(np.array(entries, dtype=float), np.zeros(len(entries)), declared=False)
+    assert found == pytest.approx(errors)
 
 
 def test_whole_numbers_count_as_rounded_only_if_the_user_says_so():

@@ -1,5 +1,6 @@
 """The `eigenguard` command. Commands import the engine late, so that `--help` is quick."""
 
+import atexit
 import errno
 import gc
 import io
@@ -22,6 +23,7 @@ def main() -> None:
     if not any(name in os.environ for name in _THREAD_SETTINGS):
         os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
     gc.set_threshold(1_000_000)  # searches build millions of sets, and hardly a cycle
+    atexit.register(gc.freeze)  # which spares the last collections, a tenth of a second
     if not sys.warnoptions:  # results say where numbers overflowed
         warnings.simplefilter("ignore", RuntimeWarning)
     _prepare_streams()

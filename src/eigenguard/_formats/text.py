@@ -95,7 +95,7 @@ class _Arriving(io.RawIOBase):
     """A stream's bytes as they arrive, with enough of its `start` to tell the encoding by."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self._read = getattr(stream, "read1", stream.read)
+        self._stream, self._read = stream, getattr(stream, "read1", stream.read)
         self.start = b""
         while len(self.start) < len(codecs.BOM_UTF32) and (more := self._read(4092)):
             self.start += more
@@ -108,6 +108,10 @@ class _Arriving(io.RawIOBase):
         self.start = self.start[len(data) :]
         buffer[: len(data)] = data
         return len(data)
+
+    def readall(self) -> bytes:
+        start, self.start = self.start, b""
+        return start + self._stream.read()
 
 
 def is_live(source: Source) -> bool:

@@ -12,6 +12,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from .._model import Floats, Ints
+from .._model.arrays import ranges
+
+CHUNK = 200_000
+"""How many entries are worked on at once, which bounds the memory for temporaries."""
 
 
 def components(
@@ -21,6 +25,8 @@ def components(
     connection: Literal["weak", "strong"] = "weak",
 ) -> Ints:
     """The connected component of each of `size` nodes, given the arcs between them."""
+    if not len(tails):
+        return np.arange(size)
     graph = csr_array((np.ones(len(tails)), (tails, heads)), (size, size))
     return connected_components(graph, connection=connection)[1].astype(np.int64)
 
@@ -33,30 +39,39 @@ def largest(labels: NDArray[Any], values: Floats, count: int) -> Floats:
 
 
 def members_by_size(labels: Ints) -> Iterator[Ints]:
-    """For each group size that occurs, an array with the members of one such group in each row."""
+    """Arrays with the members of one group in each row. Many groups of a size come in several."""
     order = np.argsort(labels, kind="stable")
     sizes = np.bincount(labels)[labels[order]]
-    for size in np.unique(sizes):
-        yield order[sizes == size].reshape(-1, size)
+    for size in np.flatnonzero(np.bincount(sizes)).tolist():
+        members = order[sizes == size].reshape(-1, size)
+        step = max(1, CHUNK // size**2)
+        yield from np.split(members, range(step, len(members), step))
+
+
+def chunks(labels: Ints) -> Iterator[slice]:
+    """Slices of ascending labels, about `CHUNK` long, that keep equal labels together."""
+    starts = np.unique(np.searchsorted(labels, labels[::CHUNK])).tolist()
+    return map(slice, starts, [*starts[1:], len(labels)])
 
 
 @dataclass(frozen=True, eq=False)
 class PerturbedCopies:
-    """Square sparse matrices with their entries in the same places."""
+    """Square sparse matrices with their entries in the same places, as in compressed rows."""
 
-    size: int
-    row: NDArray[Any]
+    starts: NDArray[Any]
     column: NDArray[Any]
     values: Floats
     """By copy and entry."""
 
     def stacked(self, members: Ints) -> Floats:
         """For each copy, its dense diagonal blocks [m, m], one for each row m of `members`."""
-        count, size = members.shape
-        place = np.full(self.size, -1)
-        place[members.ravel()] = np.arange(members.size)
-        row, column = place[self.row], place[self.column]
-        inside = (row >= 0) & (row // size == column // size)
+        (count, size), states = members.shape, members.ravel()
+        lengths = self.starts[states + 1] - self.starts[states]
+        entries = ranges(self.starts[states], lengths)
+        place = np.zeros(len(self.starts), dtype=np.int32)
+        place[states] = np.arange(len(states)) + 1
+        row, column = np.repeat(np.arange(len(states)), lengths), place[self.column[entries]] - 1
+        inside = row // size == column // size
         blocks = np.zeros((len(self.values), count * size, size))
-        blocks[:, row[inside], column[inside] % size] = self.values[:, inside]
+        blocks[:, row[inside], column[inside] % size] = self.values[:, entries[inside]]
         return blocks.reshape(-1, count, size, size)

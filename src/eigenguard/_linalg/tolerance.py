@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from .._errors import InputError
 from .._model import Floats, Mask
@@ -25,8 +25,9 @@ Numbers: TypeAlias = NDArray[Any]
 """An array that is real where it can be and complex where it must."""
 if TYPE_CHECKING:
     SparseNumbers: TypeAlias = csr_array[Any, tuple[int, int]]
+    SparseColumns: TypeAlias = csc_array[Any]
 else:
-    SparseNumbers = csr_array
+    SparseNumbers, SparseColumns = csr_array, csc_array
 
 DEFAULT_TOLERANCE = 1e-11
 ROUNDING = 2.0**-47

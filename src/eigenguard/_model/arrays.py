@@ -57,7 +57,7 @@ def starts_of_runs(values: NDArray[Any]) -> Mask:
     return starts
 
 
-def ranges(starts: Ints, lengths: Ints) -> Ints:
+def ranges(starts: NDArray[np.integer], lengths: NDArray[np.integer]) -> Ints:
     """The concatenation of `arange(start, start + length)` over all pairs."""
     shifts = starts - (np.cumsum(lengths) - lengths)
     return np.asarray(np.repeat(shifts, lengths) + np.arange(lengths.sum()), dtype=np.int64)

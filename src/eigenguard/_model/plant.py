@@ -234,9 +234,9 @@ class Plant:
     @cached_property
     def row_sizes(self) -> Floats:
         """The largest entry of each of the `sensing_rows`."""
-        rows = self.sensing_rows.tocoo()
-        sizes = np.zeros(rows.shape[0])
-        np.maximum.at(sizes, rows.row, np.abs(rows.data))
+        rows, sizes = self.sensing_rows, np.zeros(self.sensing_rows.shape[0])
+        filled = np.diff(rows.indptr) > 0
+        sizes[filled] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
         return sizes
 
     def rows_below(self, share: float) -> Mask:

@@ -16,8 +16,8 @@ import numpy as np
 
 from .._linalg.echelon import Echelon, Row
 from .._security import ModalOutputMatrix, UnobservableSubspace
-from .demands import Demand, Quota
-from .prices import Prices
+from .demands import Quota
+from .prices import Choice, Prices
 
 
 class Coverage(Protocol):
@@ -80,7 +80,7 @@ class _Rank:
             self.echelon.add(row)
 
 
-def matching_demands(modal: ModalOutputMatrix, prices: Prices) -> set[Demand]:
+def matching_demands(modal: ModalOutputMatrix, prices: Prices) -> set[Choice | Quota]:
     """What full protection needs where rows are trusted already, such as zero injections.
 
     Each column that no chosen agent reads needs a trusted row of its own. A helper stands for each

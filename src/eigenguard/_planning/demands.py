@@ -18,19 +18,19 @@ class Quota(NamedTuple):
     least: int
 
 
-Demand: TypeAlias = Choice | Quota
+Demand: TypeAlias = Choice | tuple[int, ...] | Quota
 """A bare set asks for one of its members.
 
 Members below zero are not agents but helpers, which cost nothing and are limited by quotas.
 """
 
 
-def quota(members: Choice, least: int) -> Demand:
-    return members if least == 1 else Quota(members, least)
+def quota(members: Choice | tuple[int, ...], least: int) -> Demand:
+    return members if least == 1 else Quota(frozenset(members), least)
 
 
 def unpacked(demand: Demand) -> tuple[Choice, int]:
-    return demand if isinstance(demand, Quota) else (demand, 1)
+    return demand if isinstance(demand, Quota) else (frozenset(demand), 1)
 
 
 def greedy_cover(demands: Iterable[Demand], cost: list[int], start: Choice = frozenset()) -> Choice:

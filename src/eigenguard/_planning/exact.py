@@ -8,7 +8,7 @@ With a redundancy of K, the secure set must hold K + 1 agents of each.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -217,7 +217,8 @@ class ExactPlanner:
         return Branching(accuracy, self.prices, accepts, best)
 
     def _cover_known(self, index: float, deadline: Deadline) -> Choice:
-        demands = self._known_demands(index) | (self._matching if index == math.inf else set())
+        demands = self._known_demands(index)
+        demands.update(self._matching if index == math.inf else ())
         cover = self.solver.solve(demands, self._cover_bound(index), deadline)
         self._cover_bounds[index] = cover.lower
         return cover.choice
@@ -256,8 +257,9 @@ class ExactPlanner:
         return self._demands([*sets, *self._required] if self._requirements_at(index) else sets)
 
     def _demands(self, sets: Iterable[AttackSet]) -> set[Demand]:
-        for_sale = set(map(self.everyone.intersection, sets))
-        return {quota(members, self.redundancy + 1) for members in for_sale}
+        if len(self.everyone) + len(self.prices.fixed) < len(self.model.plant):
+            sets = {tuple(filter(self.everyone.__contains__, members)) for members in sets}
+        return {quota(members, self.redundancy + 1) for members in sets}
 
     def _repaired(self, choice: Choice, collector: AttackCollector, deadline: Deadline) -> Choice:
         """Add to `choice` until none of the collector's kind is left. The attacks met are kept."""
@@ -280,7 +282,7 @@ class ExactPlanner:
         return min((greedy.complete(seed, math.inf)[0] for seed in seeds), key=self.prices.order)
 
     @cached_property
-    def _matching(self) -> set[Demand]:
+    def _matching(self) -> Collection[Demand]:
         if self.modal is None or self._keeps_ties:
             return set()
         return matching_demands(self.modal, self.prices)

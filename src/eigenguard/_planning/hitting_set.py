@@ -10,7 +10,7 @@ from .._deadline import Deadline, OutOfTime
 from .demands import Demand, Quota, greedy_cover, quota, trimmed, unpacked
 from .milp import solve_milp
 from .prices import Choice
-from .reduction import independent_parts, simplified
+from .reduction import Part, independent_parts, simplified
 
 ORDERED_TIES = 24
 """Parts with at most this many agents are searched in whole numbers, with ties in file order."""
@@ -30,7 +30,7 @@ class HittingSetSolver:
 
     def __init__(self, cost: list[int]) -> None:
         self.cost = cost
-        self._solved: dict[frozenset[Demand], HittingSet] = {}
+        self._solved: dict[Part, HittingSet] = {}
 
     def solve(self, demands: Collection[Demand], at_least: int, deadline: Deadline) -> HittingSet:
         """The best cover found in time. Each demand must be met by all its agents together.
@@ -47,7 +47,7 @@ class HittingSetSolver:
             lower += cover.lower
         return HittingSet(frozenset(chosen), max(lower, at_least))
 
-    def _solve_part(self, part: frozenset[Demand], lower: int, deadline: Deadline) -> HittingSet:
+    def _solve_part(self, part: Part, lower: int, deadline: Deadline) -> HittingSet:
         sets = [demand for demand in part if not isinstance(demand, Quota)]
         if len(sets) < len(part):
             found = self._solve_with_quotas(part, lower, deadline)
@@ -57,9 +57,7 @@ class HittingSetSolver:
             self._solved[part] = found
         return found
 
-    def _solve_with_quotas(
-        self, part: frozenset[Demand], lower: int, deadline: Deadline
-    ) -> HittingSet:
+    def _solve_with_quotas(self, part: Part, lower: int, deadline: Deadline) -> HittingSet:
         unhelped = [
             quota(frozenset(agent for agent in members if agent >= 0), least)
             for members, least in map(unpacked, part)

@@ -153,13 +153,11 @@ def _exact(question: Question, deadline: Deadline) -> Plan:
     model, requirements = attack_model(scenario), _requirements(question, searching)
     planner = ExactPlanner(model, question.prices, searching, requirements, lost)
     solution = planner.plan(question.budget, goal, searching)
-    if not lost:
-        return question.answered(solution, deadline)
-    choice = solution.choice.union(Prices.of(scenario).fixed)
-    best = question.answered(replace(solution, choice=choice), deadline)
-    return replace(
-        best, bottleneck=scenario.plant.named(planner.bottleneck if planner.top < goal else ())
-    )
+    bottleneck = scenario.plant.named(planner.bottleneck if lost and planner.top < goal else ())
+    del planner  # its attacks can take as much memory as the verdict needs
+    if lost:
+        solution = replace(solution, choice=solution.choice.union(Prices.of(scenario).fixed))
+    return replace(question.answered(solution, deadline), bottleneck=bottleneck)
 
 
 def _requirements(question: Question, deadline: Deadline) -> list[Requirement]:

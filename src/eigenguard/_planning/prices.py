@@ -47,7 +47,7 @@ class Prices:
         whole = np.array([int(decimal * scale) for decimal in decimals], dtype=object)
         normal, secure = whole[which.reshape(2, -1)]
         extra = secure - normal
-        candidates = np.setdiff1d(np.arange(len(plant)), np.append(fixed, barred))
+        candidates = np.delete(np.arange(len(plant)), np.append(fixed, barred))
         base = normal.sum() + extra[fixed].sum()
         return cls(fixed.tolist(), candidates.tolist(), extra.tolist(), base, scale)
 
@@ -59,10 +59,10 @@ class Prices:
         return Prices([], sorted(self.fixed + self.candidates), extra, self.base, self.scale)
 
     def secure(self, choice: Iterable[int]) -> Ints:
-        return np.array(sorted([*self.fixed, *choice]), dtype=np.int64)
+        return np.sort(np.array([*self.fixed, *choice], dtype=np.int64))
 
     def spent(self, choice: Iterable[int]) -> int:
-        return sum(self.extra[agent] for agent in choice)
+        return sum(map(self.extra.__getitem__, choice))
 
     def total(self, spent: int) -> float:
         """The cost of all agents together, the normal ones too."""

@@ -4,40 +4,46 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
-from itertools import chain, pairwise
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from .._model import Partition
 from .demands import Demand, Quota, unpacked
 from .prices import Choice
+
+Part: TypeAlias = frozenset[Choice | Quota]
 
 # These only choose the quickest route.
 _MANY, _DENSE, _WORTH_A_PASS = 2000, 40, 0.95
 
 
-def simplified(demands: Collection[Demand], cost: list[int]) -> tuple[set[int], list[Demand]]:
+def simplified(
+    demands: Collection[Demand], cost: list[int]
+) -> tuple[set[int], list[Choice | Quota]]:
     """The agents that must be chosen, and the demands that are left to meet."""
     quotas = [demand for demand in demands if isinstance(demand, Quota)]
-    sets: Iterable[Iterable[int]]
-    sets = plain = [demand for demand in demands if not isinstance(demand, Quota)]
-    if len(plain) > _MANY and not quotas:
-        sets = _thinned(plain, cost)
+    sets = [demand for demand in demands if not isinstance(demand, Quota)]
     reduction = _Reduction(sets, cost, frozenset().union(*(each.members for each in quotas)))
     while True:
         reduction.run()
         quotas = [reduction.narrowed(each) if each.least < 0 else each for each in quotas]
-        if not reduction.shrunk_agents:
-            left = map(frozenset, reduction.members.values())
-            return reduction.chosen, [*left, *(each for each in quotas if each.members)]
+        if not reduction.agents.shrunk:
+            return reduction.chosen, [*reduction.left(), *(each for each in quotas if each.members)]
 
 
-def _thinned(sets: list[Choice], cost: list[int]) -> Iterator[list[int]]:
-    """The steps of `_Reduction` on all sets at once, for as long as each pass removes much."""
-    starts = np.cumsum([0, *map(len, sets)])
-    agents = np.fromiter(chain.from_iterable(sets), np.int64, starts[-1])
-    matrix = csr_array((np.ones(len(agents), np.int32), agents, starts), (len(sets), len(cost)))
+def _in_bulk(matrix: Any, cost: list[int]) -> tuple[Any, NDArray[Any], NDArray[Any]]:
+    """Drop dominated agents and supersets from a matrix of sets by agents, while a pass gains much.
+
+    Also returns the sets and the agents on which a further step may then work.
+    """
+    # Neighbouring sets next to each other make the products several times quicker.
+    matrix = matrix[np.argsort(matrix.indices[matrix.indptr[:-1]])]
+    sets, agents = np.arange(matrix.shape[0]), matrix.indices
     preferred = np.argsort(sorted(range(len(cost)), key=cost.__getitem__))
     before = math.inf
     while matrix.nnz < _WORTH_A_PASS * before:
@@ -45,88 +51,140 @@ def _thinned(sets: list[Choice], cost: list[int]) -> Iterator[list[int]]:
         sizes = np.diff(matrix.indptr).astype(np.int64)
         if counts @ counts + sizes @ sizes > _DENSE * before:
             break
-        shared = (matrix.T @ matrix).tocoo()
-        outdone = (shared.data == counts[shared.row]) & (
-            preferred[shared.col] < preferred[shared.row]
-        )
-        matrix.data[np.isin(matrix.indices, shared.row[outdone], kind="table")] = 0
+        agent, rival = _contained(matrix.T.tocsr())
+        dominated = agent[preferred[rival] < preferred[agent]]
+        matrix.data[np.isin(matrix.indices, dominated, kind="table")] = 0
         matrix.eliminate_zeros()
-        shared, sizes = (matrix @ matrix.T).tocoo(), np.diff(matrix.indptr)
-        smaller = (shared.data < sizes[shared.col]) | (shared.row < shared.col)
-        supersets = shared.col[(shared.data == sizes[shared.row]) & smaller]
-        matrix = matrix[np.bincount(supersets, minlength=len(sizes)) == 0]
-    members = matrix.indices.tolist()
-    return (members[start:end] for start, end in pairwise(matrix.indptr.tolist()))
+        (subset, superset), sizes = _contained(matrix), np.diff(matrix.indptr)
+        is_smaller = (sizes[subset] < sizes[superset]) | (subset < superset)
+        is_needed = np.bincount(superset[is_smaller], minlength=len(sizes)) == 0
+        matrix, agents = matrix[is_needed], matrix[~is_needed].indices
+        sets = np.flatnonzero(sizes[is_needed] == 1)
+    return matrix, sets, agents
+
+
+def _contained(matrix: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The pairs of rows such that the first has entries only where the second has."""
+    shared = (matrix @ matrix.T).tocoo()
+    is_inside = shared.data == np.diff(matrix.indptr)[shared.row]
+    return shared.row[is_inside], shared.col[is_inside]
+
+
+class _Rows:
+    """The rows of a sparse matrix, which are only ever dropped whole, as are its columns."""
+
+    def __init__(self, starts: NDArray[Any], items: NDArray[Any]) -> None:
+        self.start, self.end, self.items = starts[:-1].data, starts[1:].data, items.data
+        self.count: list[int] = np.diff(starts).tolist()
+        """By row: how many entries it has left; 0 once it is dropped."""
+        self.shrunk: set[int] = set()
+
+    def __getitem__(self, row: int) -> memoryview:
+        """Its entries at the start, so also those in columns that were dropped since."""
+        return self.items[self.start[row] : self.end[row]]
+
+    def drop(self, row: int, columns: _Rows) -> None:
+        if self.count[row]:
+            self.count[row], count = 0, columns.count
+            for column in self.items[self.start[row] : self.end[row]]:
+                if count[column]:
+                    count[column] -= 1
+                    columns.shrunk.add(column)
+
+    def containing(self, row: int, columns: _Rows) -> Iterable[int]:
+        """The rows, dropped ones too, that have an entry wherever this one has."""
+        found: set[int] | None = None
+        for column in self.items[self.start[row] : self.end[row]]:
+            if columns.count[column]:
+                if self.count[row] == 1:
+                    return columns[column]
+                found = (
+                    set(columns[column]) if found is None else found.intersection(columns[column])
+                )
+                if len(found) == 1:
+                    break
+        return found or ()
 
 
 class _Reduction:
-    def __init__(self, sets: Iterable[Iterable[int]], cost: list[int], kept: Choice) -> None:
+    """Takes one step at a time, and looks again only at what that step has changed."""
+
+    def __init__(
+        self, sets: Sequence[Collection[int]], cost: list[int], kept: frozenset[int]
+    ) -> None:
         """The `kept` members are in quotas too, so none is dropped or stands in for another."""
-        self.cost, self.kept = cost, kept
-        self.members = dict(enumerate(map(set, sets)))
-        self.sets_of: defaultdict[int, set[int]] = defaultdict(set)
-        for number, members in self.members.items():
-            for agent in members:
-                self.sets_of[agent].add(number)
-        self.shrunk_sets, self.shrunk_agents = set(self.members), set(self.sets_of)
-        self.chosen: set[int] = set()
+        self.cost, self.kept, self.chosen = cost, kept, set[int]()
+        starts = Partition.of([*map(len, sets)]).offsets.copy()
+        agents = np.fromiter(chain.from_iterable(sets), np.int64, starts[-1])
+        width = len(cost) - min([0, *kept])  # members below zero count from the end
+        matrix = csr_array(
+            (np.ones(len(agents), np.int32), agents % width, starts), (len(sets), width)
+        )
+        numbers = np.arange(len(sets))
+        if len(sets) > _MANY and not kept:
+            matrix, numbers, agents = _in_bulk(matrix, cost)
+        by_agent, members = matrix.tocsc(), matrix.indices
+        self.sets = _Rows(matrix.indptr, np.where(members < len(cost), members, members - width))
+        self.agents = _Rows(by_agent.indptr, by_agent.indices)
+        self.sets.shrunk, self.agents.shrunk = set(numbers.tolist()), set(agents.tolist())
 
     def run(self) -> None:
-        while self.shrunk_sets or self.shrunk_agents:
-            numbers, self.shrunk_sets = self.shrunk_sets, set()
-            for number in numbers:
-                if number in self.members:
+        sets, agents = self.sets, self.agents
+        while sets.shrunk or agents.shrunk:
+            while sets.shrunk:
+                if sets.count[number := sets.shrunk.pop()]:
                     self._drop_supersets(number)
-            agents, self.shrunk_agents = self.shrunk_agents, set()
-            for agent in agents:
-                if self.sets_of[agent] and agent not in self.kept:
+            while agents.shrunk:
+                if agents.count[agent := agents.shrunk.pop()] and agent not in self.kept:
                     self._drop_if_dominated(agent)
+
+    def left(self) -> list[frozenset[int]]:
+        return [frozenset(self._members(n)) for n in np.flatnonzero(self.sets.count).tolist()]
 
     def narrowed(self, limit: Quota) -> Quota:
         """The limit on helpers that are still wanted. If it allows all, they meet their sets."""
-        wanted = frozenset(helper for helper in limit.members if self.sets_of[helper])
+        wanted = frozenset(helper for helper in limit.members if self.agents.count[helper])
         if len(wanted) > -limit.least:
             return Quota(wanted, limit.least)
-        self._drop(set().union(*(self.sets_of[helper] for helper in wanted)))
+        for number in chain.from_iterable(self.agents[helper] for helper in wanted):
+            self.sets.drop(number, self.agents)
         return Quota(frozenset(), limit.least)
+
+    def _members(self, number: int) -> Iterator[int]:
+        return filter(self.agents.count.__getitem__, self.sets[number])
 
     def _drop_supersets(self, number: int) -> None:
         """Whatever meets this set meets those that contain it. A set of one leaves no choice."""
-        members = self.members[number]
-        supersets = set.intersection(*[self.sets_of[agent] for agent in members])
-        if len(members) == 1 and self.kept.isdisjoint(members):
-            self.chosen |= members
+        sets, agents = self.sets, self.agents
+        if sets.count[number] == 1 and (agent := next(self._members(number))) not in self.kept:
+            self.chosen.add(agent)
+            for other in agents[agent]:
+                sets.drop(other, agents)
         else:
-            supersets.remove(number)
-        self._drop(supersets)
-
-    def _drop(self, numbers: set[int]) -> None:
-        for other in numbers:
-            for agent in self.members.pop(other):
-                self.sets_of[agent].remove(other)
-                self.shrunk_agents.add(agent)
+            for other in sets.containing(number, agents):
+                if other != number:
+                    sets.drop(other, agents)
 
     def _drop_if_dominated(self, agent: int) -> None:
         """An agent is of no use if a cheaper one, or an equal earlier one, meets all its sets."""
-        numbers, cost = self.sets_of[agent], self.cost
-        rivals = set.intersection(*[self.members[number] for number in numbers])
-        if len(rivals) > 1 and agent != min((cost[a], a) for a in rivals - self.kept)[1]:
-            for number in numbers:
-                self.members[number].remove(agent)
-            self.shrunk_sets |= numbers
-            numbers.clear()
+        agents, cost = self.agents, self.cost
+        for rival in agents.containing(agent, self.sets):
+            is_free = agents.count[rival] and rival not in self.kept
+            if is_free and (cost[rival], rival) < (cost[agent], agent):
+                agents.drop(agent, self.sets)
+                return
 
 
-def independent_parts(demands: Iterable[Demand]) -> list[frozenset[Demand]]:
+def independent_parts(demands: Iterable[Choice | Quota]) -> list[Part]:
     """Split the demands into groups that share no member."""
-    unvisited: defaultdict[int, list[Demand]] = defaultdict(list)
+    unvisited: defaultdict[int, list[Choice | Quota]] = defaultdict(list)
     for demand in demands:
         for agent in unpacked(demand)[0]:
             unvisited[agent].append(demand)
     parts = []
     while unvisited:
         stack = unvisited.popitem()[1]
-        part: set[Demand] = set()
+        part: set[Choice | Quota] = set()
         while stack:
             if (demand := stack.pop()) not in part:
                 part.add(demand)

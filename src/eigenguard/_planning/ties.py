@@ -6,15 +6,17 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property, partial
 from itertools import product
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from .._deadline import Deadline, OutOfTime
 from .._errors import InputError
+from .._linalg.blocks import chunks
 from .._linalg.echelon import Row
+from .._linalg.tolerance import SparseColumns
 from .._model import Balls, Floats, Mask, Scenario
 from .._model.arrays import ranges
 from .._security import (
@@ -44,12 +46,12 @@ def with_clearest_sensors(
     if (modal := model.eigenvector_readings) is None:
         return _with_widest_margin(model, prices, cost_of, choice, index, deadline)
     swaps, cost = _Swaps(scenario, modal, prices, index, deadline), cost_of(choice)
-    hidden = swaps.hidden(choice)
+    hidden = cache(partial(swaps.hidden, choice))
 
     @cache
     def is_tied(other: Choice) -> bool:
         deadline.check()
-        same = cost_of(other) == cost and swaps.hidden(other) <= hidden
+        same = cost_of(other) == cost and swaps.hidden(other) <= hidden()
         return same and swaps.keeps_index(other)
 
     def is_clearer(other: Choice, level: float) -> bool:
@@ -111,17 +113,23 @@ class _Swaps:
         self.modal, self.model = modal, attack_model(scenario)
         self.prices, self.index, self.deadline = prices, index, deadline
         self.row_scale = modal.gain / _sensor_units(scenario)[modal.sensor]
-        self.readings = csr_array(
-            (modal.value * self.row_scale[modal.row], (modal.row, modal.column)),
-            (len(modal.owner), modal.width),
-        ).tocsc()
-        self.best = abs(self.readings).max(axis=0).toarray().ravel()
+        self.best = np.zeros(modal.width)
         """By column: the most that any sensor sees of it."""
+        for part in chunks(modal.row):
+            sizes = np.abs(modal.value[part]) * self.row_scale[modal.row[part]]
+            np.maximum.at(self.best, modal.column[part], sizes)
+
+    @cached_property
+    def readings(self) -> SparseColumns:
+        modal = self.modal
+        values, places = modal.value * self.row_scale[modal.row], (modal.row, modal.column)
+        return csc_array((values, places), (len(modal.owner), modal.width))
 
     def promising(self, choice: Choice) -> Iterator[tuple[Choice, float]]:
         """Swaps for an agent that sees far more of a faint direction, the faintest first."""
-        for_sale = set(self.prices.candidates) - choice
-        for best, seen in sorted(self._below(choice, 1 / _BETTER), key=lambda found: found[0]):
+        faint = sorted(self._below(choice, 1 / _BETTER), key=lambda found: found[0])
+        for_sale = set(self.prices.candidates) - choice if faint else set()
+        for best, seen in faint:
             level = _BETTER * best
             leaving = sorted(choice.intersection(seen), reverse=True)
             for joining in sorted(a for a in seen if a in for_sale and seen[a] >= level):
@@ -144,10 +152,17 @@ class _Swaps:
         A plan rests on a direction that few other agents see.
         """
         modal, secure = self.modal, self._trusted(choice)
-        floor = level * self.best[modal.column] / self.row_scale[modal.row]
-        read = set(modal.column[secure[modal.agent]].tolist())
-        for direction in UnobservableSubspace(_coarsened(modal, floor), secure).directions():
-            if read.isdisjoint(direction):
+        entries = secure[modal.agent]
+        column = modal.column[entries]
+        floor = level * self.best[column] / self.row_scale[modal.row[entries]]
+        is_clear = np.abs(modal.value[entries]) > floor
+        is_read = np.bincount(column, minlength=modal.width) > 0
+        if is_clear.all() and not (modal.open_columns(secure) & is_read).any():
+            return
+        entries[entries] = is_clear
+        coarse = _coarsened(modal, entries, floor[is_clear])
+        for direction in UnobservableSubspace(coarse, secure).directions():
+            if not is_read[list(direction)].any():
                 continue
             self.deadline.check()
             seen = self._seen(direction)
@@ -174,15 +189,14 @@ class _Swaps:
         return self.modal.trusting(self.prices.secure(choice))
 
 
-def _coarsened(modal: ModalOutputMatrix, floor: Floats) -> ModalOutputMatrix:
-    """The modal output matrix in which each entry is known only to within its `floor`."""
-    seen = np.abs(modal.value) > floor
+def _coarsened(modal: ModalOutputMatrix, entries: Mask, floor: Floats) -> ModalOutputMatrix:
+    """These entries of the modal output matrix, each known only to within its `floor`."""
     return dataclasses.replace(
         modal,
-        row=modal.row[seen],
-        column=modal.column[seen],
-        value=modal.value[seen],
-        sensitivity=np.maximum(modal.sensitivity, floor / 2)[seen],
+        row=modal.row[entries],
+        column=modal.column[entries],
+        value=modal.value[entries],
+        sensitivity=np.maximum(modal.sensitivity[entries], floor / 2),
     )
 
 

@@ -196,7 +196,7 @@ def _formation(vehicles: int, gap: ArrayLike, speed: ArrayLike) -> Floats:
 
 def _plant(tau: Floats, radar: Radar, dt: float) -> Plant:
     count = len(tau)
-    position = 3 * np.arange(count)
+    position = 3 * np.arange(count, dtype=np.int32)
     speed, acceleration = position + 1, position + 2
     dynamics = csr_array(
         (
@@ -210,9 +210,9 @@ def _plant(tau: Floats, radar: Radar, dt: float) -> Plant:
     fitted[:, 4:] &= radar == "both"
     vehicle, sensor = np.nonzero(fitted)
     return Plant(
-        names=tuple(f"v{number}" for number in range(1, count + 1)),
+        names=tuple([f"v{number}" for number in range(1, count + 1)]),
         A=dynamics,
-        B=csr_array((1 / tau, (acceleration, np.arange(count))), (3 * count, count)),
+        B=csr_array((1 / tau, (acceleration, position // 3)), (3 * count, count)),
         C=_sensors(own=3 * vehicle + sensor % 2, look=np.array([0, -3, 3])[sensor // 2]),
         states=Partition.of(np.full(count, 3)),
         inputs=Partition.of(np.full(count, 1)),
@@ -223,7 +223,7 @@ def _plant(tau: Floats, radar: Radar, dt: float) -> Plant:
             states=VEHICLE_STATES * count,
             state_units=_UNITS * count,
             inputs=("command",) * count,
-            outputs=tuple(np.array(_SENSORS, dtype=object)[sensor]),
+            outputs=tuple(np.array(_SENSORS, dtype=object)[sensor].tolist()),
         ),
     )
 
@@ -233,8 +233,10 @@ def _sensors(own: Ints, look: Ints) -> Sparse:
     rows = np.arange(len(own))
     relative = rows[look != 0]
     values = np.r_[np.ones(len(rows)), -np.ones(len(relative))]
-    places = (np.r_[rows, relative], np.r_[own, (own + look)[relative]])
-    return csr_array((values, places), (len(rows), int(own.max()) + 2))
+    row, state = np.r_[rows, relative], np.r_[own, (own + look)[relative]]
+    return csr_array(
+        (values, (row.astype(np.int32), state.astype(np.int32))), (len(rows), int(own.max()) + 2)
+    )
 
 
 def _links(count: int, reach: int) -> Network:

@@ -54,7 +54,7 @@ def statements(source: str) -> Iterator[Statement]:
     code = "".join(_code(_without_block_comments(source) + "\n")) + "\n"
     start = position = depth = 0
     line = 1
-    while mark := _next_bracket(code, position) if depth else _BRACKET_OR_END.search(code, position):
+    while mark := (_next_bracket if depth else _BRACKET_OR_END.search)(code, position):
         position = mark.end()
         depth += (mark[0] in "[({") - (mark[0] in "])}")
         if depth < 0:

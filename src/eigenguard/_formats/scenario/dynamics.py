@@ -57,6 +57,8 @@ def with_additions(
     plant: Plant, document: Document, entries: Numbered, matrices: Matrices
 ) -> Plant:
     """The plant with what a platoon or grid can be given too: disturbances and known rows."""
+    if not entries and document.known is None and document.H is None:
+        return plant
     number_of = {name: number for number, name in enumerate(plant.names)}
     reading = Blocks(number_of, plant.states, "state", matrices)
     disturbances = read_disturbances(plant, entries, replace(reading, transposed=True))

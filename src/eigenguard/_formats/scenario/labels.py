@@ -12,6 +12,8 @@ from .schema import Numbered
 
 
 def with_labels(plant: Plant, entries: Numbered, remaining: Remaining) -> Plant:
+    if not entries:
+        return plant
     old = plant.signals
     labels = {
         "states": (plant.states, list(old.states)),

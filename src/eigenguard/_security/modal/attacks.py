@@ -19,7 +19,8 @@ from ..interface import AttackModel
 from ..search.attacks import AttackSearch
 from ..witness import Witness, persistence
 from .observability import UnobservableSubspace, rank_ratio
-from .output_matrix import ModalOutputMatrix, build_output_matrix
+from .output_matrix import ModalOutputMatrix
+from .readings import build_output_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,7 @@ class ModalAttacks(AttackModel):
             sensor=stacked("sensor")[by_owner],
             eigenvalue=stacked("eigenvalue"),
             weight=stacked("weight"),
-            vectors=hstack([modal.vectors for modal in levels], format="csr"),
-            vector_sensitivity=hstack([modal.vector_sensitivity for modal in levels], format="csr"),
+            vectors=hstack([modal.vectors for modal in levels], format="csc"),
+            vector_sensitivity=hstack([modal.vector_sensitivity for modal in levels], format="csc"),
         )
         return ModalAttacks(self.plant, modal)

@@ -5,18 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from ..._linalg.blocks import components, largest
 from ..._linalg.singular_value import lean_panels
-from ..._linalg.tolerance import DEFAULT_TOLERANCE, ROUNDING, normwise
-from ..._model import Floats, Ints, Mask, Sparse
+from ..._linalg.tolerance import DEFAULT_TOLERANCE, ROUNDING, TINY, normwise
+from ..._model import Floats, Mask, Sparse
 
 _OUTLIER = np.log(1e3)
 """An entry this far below its fitted size loses its say in the fit."""
 _REFITS = 4
 _SUSPECT = 1e-6
 """Rounding can leave this share of a row or block where a defective eigenvalue was computed."""
+_BALANCED = np.log(4)
+"""A block of A whose entries together are within this of their wanted sizes needs no new units."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +30,14 @@ class Scaled:
     """
 
     A: Sparse
-    C: Sparse
     A_error: Sparse
+    C: Sparse
     C_error: Sparse
-    C_row_size: Sparse
-    """At each entry: the largest of its row in the user's units, scaled as that entry is."""
     unit: Floats
     gain: Floats
     """By row of C: the user's reading over the scaled one."""
+    row_size: Floats
+    """By row of C: its largest entry in the user's units."""
 
 
 def rescale(a: Sparse, c: Sparse, known_error: Floats, tolerance: float) -> Scaled:
@@ -48,49 +51,97 @@ def rescale(a: Sparse, c: Sparse, known_error: Floats, tolerance: float) -> Scal
     exception is an entry that is of ordinary size in the units that the large entries ask for.
     """
     n, p = a.shape[0], c.shape[0]
-    dynamics, sensors = a.tocoo(), c.tocoo()
-    tail = np.concatenate([dynamics.row, sensors.row + n]).astype(np.int64)
-    head = np.concatenate([dynamics.col, sensors.col]).astype(np.int64)
-    value = np.concatenate([dynamics.data, sensors.data])
-    real = np.abs(value) > known_error / 2  # the rest is the dust of single precision
-    tail, head, value, known_error = (x[real] for x in (tail, head, value, known_error))
-    size, in_a = np.abs(value), tail < n
-
-    block = components(n + p, tail[in_a], head[in_a])
-    rate, spread = _rates(a, block[:n], n + p)
-    peers = block[tail]
-    given = largest(peers, size, n + p)[peers]
-    share = size / np.where(in_a, np.maximum(rate[peers], np.minimum(given, 1)), given)
-    wanted = np.log(np.where(in_a, spread[peers], given)) - np.log(size)
-
-    def scaled_by(arcs: Mask) -> tuple[Floats, Floats, Ints]:
-        arcs = arcs & (tail != head)
-        level, island = _fit(n + p, tail[arcs], head[arcs], wanted[arcs])
-        power = np.rint(np.clip(level / np.log(2), -480, 480)).astype(np.int64)
-        return np.ldexp(value, power[head] - power[tail]), np.ldexp(1.0, power), island
-
+    arcs = _Arcs(a, c, known_error)
+    share, wanted = arcs.shares(a)
     large = share > _SUSPECT
-    scaled, unit, island = scaled_by(large)
-    balanced = np.abs(scaled) / largest(peers, np.abs(scaled) * large, n + p)[peers].clip(1e-300)
-    ordinary = (island[tail] == island[head]) & (balanced > np.exp(-_OUTLIER)) & (tail != head)
-    share = np.where(ordinary, np.maximum(share, np.minimum(balanced, 1)), share)
+    power = arcs.fitted_powers(large, wanted)
+    np.maximum(share, arcs.balanced_shares(large, power), out=share)
     kept = share > min(normwise(tolerance), normwise(DEFAULT_TOLERANCE))
     if (kept & ~large).any():
-        scaled, unit, _ = scaled_by(kept)
-    row_power = np.frexp(largest(peers, np.abs(scaled) * kept, n + p))[1]
-    scaled = np.where(in_a, scaled, np.ldexp(scaled, -row_power[peers]))[kept]
+        power = arcs.fitted_powers(kept, wanted)
+    del wanted
 
-    def matrix(values: Floats) -> Sparse:
-        return csr_array((values, (tail[kept], head[kept])), (n + p, n))
+    scaled = arcs.scaled(power)
+    row_power = np.frexp(arcs.largest(np.abs(scaled) * kept))[1]
+    row_power[: arcs.blocks] = 0
+    np.ldexp(scaled, -row_power[arcs.peers], out=scaled)
+    error = tolerance + normwise(tolerance) / share.clip(min=TINY)
+    error += arcs.known_error / np.abs(arcs.value)
+    error *= np.abs(scaled)
+    del share
 
-    relative = tolerance + normwise(tolerance) / share[kept] + (known_error / size)[kept]
-    whole, error = matrix(scaled), matrix(np.abs(scaled) * relative)
-    row_size = matrix(np.abs(scaled) * given[kept] / size[kept])
-    gain = np.ldexp(unit, row_power[block])[n:]
-    return Scaled(whole[:n], whole[n:], error[:n], error[n:], row_size[n:], unit[:n], gain)
+    sensors = arcs.block[n:]
+    A, A_error = arcs.matrices(kept & arcs.in_a, 0, n, scaled, error)
+    C, C_error = arcs.matrices(kept & ~arcs.in_a, n, n + p, scaled, error)
+    unit, gain = np.ldexp(1.0, power[:n]), np.ldexp(1.0, power[n:] + row_power[sensors])
+    return Scaled(A, A_error, C, C_error, unit, gain, arcs.largest(np.abs(arcs.value))[sensors])
 
 
-def _rates(a: Sparse, block: Ints, count: int) -> tuple[Floats, Floats]:
+class _Arcs:
+    """The entries of A and then of C. The nodes are the states and then the rows of C."""
+
+    def __init__(self, a: Sparse, c: Sparse, known_error: Floats) -> None:
+        self.states, self.nodes = a.shape[0], a.shape[0] + c.shape[0]
+        lengths = np.append(np.diff(a.indptr), np.diff(c.indptr))
+        value = np.append(a.data, c.data)
+        real = np.abs(value) > known_error / 2  # the rest is the dust of single precision
+        some = slice(None) if real.all() else real
+        self.tail = np.repeat(np.arange(self.nodes, dtype=np.int32), lengths)[some]
+        self.head = np.concatenate([a.indices, c.indices], dtype=np.int32)[some]
+        self.value, self.known_error = value[some], known_error[some]
+        self.in_a, self.is_loop = self.tail < self.states, self.tail == self.head
+        block = components(self.states, self.tail[self.in_a], self.head[self.in_a])
+        self.blocks = int(block.max()) + 1
+        self.block = np.concatenate([block, self.blocks + np.arange(c.shape[0])], dtype=np.int32)
+        """By node: its block of A, or else a number of its own."""
+        self.peers = self.block[self.tail]
+
+    def largest(self, sizes: Floats) -> Floats:
+        """Of each set of peers."""
+        return largest(self.peers, sizes, self.blocks + self.nodes - self.states)
+
+    def shares(self, a: Sparse) -> tuple[Floats, Floats]:
+        """Each entry's share of its peers, and the logarithm of the factor that it asks for."""
+        size = np.abs(self.value)
+        rate, spread = _rates(a, self.block[: self.states], self.blocks)
+        scale = self.largest(size)
+        wanted = np.append(spread, scale[self.blocks :])[self.peers]
+        scale[: self.blocks] = np.maximum(rate, np.minimum(scale[: self.blocks], 1))
+        return size / scale[self.peers], np.log(wanted, out=wanted) - np.log(size)
+
+    def fitted_powers(self, arcs: Mask, wanted: Floats) -> NDArray[np.int32]:
+        """By node: the unit, as a power of two, that suits these arcs best."""
+        arcs = arcs & ~self.is_loop
+        misfit = np.bincount(self.peers, np.abs(wanted) * arcs)
+        if (misfit[: self.blocks] < _BALANCED).all() and (misfit[self.blocks :] < 1e-9).all():
+            return np.zeros(self.nodes, dtype=np.int32)
+        level = _fit(self.nodes, self.tail[arcs], self.head[arcs], wanted[arcs])
+        return np.asarray(np.rint(np.clip(level / np.log(2), -480, 480)), dtype=np.int32)
+
+    def scaled(self, power: NDArray[np.int32]) -> Floats:
+        return np.asarray(np.ldexp(self.value, power[self.head] - power[self.tail]))
+
+    def balanced_shares(self, large: Mask, power: NDArray[np.int32]) -> Floats:
+        """Shares in the units that the large entries ask for; 0 unless that makes them ordinary."""
+        share = np.abs(self.scaled(power))
+        share /= self.largest(share * large).clip(1e-300)[self.peers]
+        ordinary = (share > np.exp(-_OUTLIER)) & ~self.is_loop
+        if not large.all():
+            island = components(self.nodes, self.tail[large], self.head[large])
+            ordinary &= island[self.tail] == island[self.head]
+        return np.asarray(np.minimum(share, ordinary, out=share))
+
+    def matrices(self, arcs: Mask, first: int, end: int, *values: Floats) -> list[Sparse]:
+        """These arcs, which leave the nodes from `first` to `end`, with each set of values."""
+        starts = np.searchsorted(self.tail[arcs], np.arange(first, end + 1, dtype=np.int32))
+        places, shape = (self.head[arcs], starts.astype(np.int32)), (end - first, self.states)
+        matrices = [csr_array((each[arcs], *places), shape, copy=True) for each in values]
+        for matrix in matrices:
+            matrix.sum_duplicates()
+        return matrices
+
+
+def _rates(a: Sparse, block: NDArray[np.int32], count: int) -> tuple[Floats, Floats]:
     """By block, in terms that no unit changes: the size of A, and of A less its mean diagonal."""
     diagonal = a.diagonal()
     root = abs(a).sqrt()
@@ -103,14 +154,11 @@ def _rates(a: Sparse, block: Ints, count: int) -> tuple[Floats, Floats]:
     return rate, np.where(spread > 1e-6 * rate, spread, np.where(rate > ROUNDING, rate, 1.0))
 
 
-def _fit(nodes: int, tail: Ints, head: Ints, wanted: Floats) -> tuple[Floats, Ints]:
-    """Levels with level[head] − level[tail] close to `wanted`, and each node's component."""
-    island = components(nodes, tail, head)
-    level = np.zeros(nodes)
-    if np.abs(wanted).max(initial=0) < 1e-9:
-        return level, island
+def _fit(nodes: int, tail: NDArray[np.int32], head: NDArray[np.int32], wanted: Floats) -> Floats:
+    """Levels with level[head] − level[tail] close to `wanted`, and a mean of 0 in each island."""
     from scipy.sparse.linalg import splu
 
+    island = components(nodes, tail, head)
     arcs = np.arange(len(tail))
     signs = np.repeat([1.0, -1.0], len(arcs))
     incidence = csr_array((signs, (np.tile(arcs, 2), np.append(head, tail))), (len(arcs), nodes))
@@ -125,4 +173,4 @@ def _fit(nodes: int, tail: Ints, head: Ints, wanted: Floats) -> tuple[Floats, In
         if shortfall.max() < _OUTLIER:
             break
         weight = 1 / (1 + (2 * np.maximum(shortfall, 0) / _OUTLIER) ** 4)
-    return level - (np.bincount(island, level) / np.bincount(island))[island], island
+    return np.asarray(level - (np.bincount(island, level) / np.bincount(island))[island])

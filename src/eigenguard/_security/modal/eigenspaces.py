@@ -1,7 +1,8 @@
 """A basis of eigenvectors, or of generalised eigenvectors, for every distinct eigenvalue.
 
-LAPACK's eigenvectors serve where they are independent. A defective eigenvalue takes a staircase of
-singular value decompositions of A − λ, as in Kublanovskaya's algorithm for the Jordan structure.
+Small triangular blocks take back substitution. Elsewhere LAPACK's eigenvectors serve where they are
+independent, and a defective eigenvalue takes a staircase of singular value decompositions of A − λ,
+as in Kublanovskaya's algorithm for the Jordan structure.
 """
 
 from __future__ import annotations
@@ -10,32 +11,37 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
-from ..._linalg.blocks import members_by_size
-from ..._linalg.tolerance import ROUNDING, TINY, Margin, Numbers, SparseNumbers
-from ..._model import Floats, Ints, Mask, Sparse
+from ..._linalg.blocks import largest, members_by_size
+from ..._linalg.tolerance import ROUNDING, TINY, Margin, Numbers, SparseColumns
+from ..._model import Floats, Ints, Mask, Partition
 from .spectrum import Spectrum
+from .triangular import substituted
 
 _BATCH_ENTRIES = 1_000_000
 _VECTOR_ERROR = 64 * ROUNDING
 """Entries of a unit vector below this may be rounding, unless its residual shows otherwise."""
 _INDEPENDENT = 1e-3
 """Unit vectors with a smaller singular value than this are too close to serve as a basis."""
+_MOST_SUBSTITUTED = 8
+"""Substitution takes size⁴ steps, so LAPACK is quicker for larger blocks."""
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Vectors (A − λ)^power · v, for basis vectors v that are numbered by `column`."""
+    """Vectors (A − λ)^power · v of some blocks, where v is a root's basis vector of that `rank`."""
 
-    vectors: SparseNumbers
-    """States by vectors."""
-    changes: list[SparseNumbers]
+    states: Ints
+    """Those of the blocks."""
+    vectors: SparseColumns
+    """These states by vectors."""
+    changes: list[SparseColumns]
     """How each probe moves them."""
-    error: Sparse
+    error: SparseColumns
     """What the tolerance and rounding may do to each entry besides."""
     root: Ints
-    column: Ints
+    rank: Ints
     power: Ints
 
 
@@ -51,64 +57,73 @@ class _Batch:
     rounding: Floats
 
 
-def basis_of(spectrum: Spectrum, wanted: Mask, generalised: bool, margin: Margin) -> Basis:
+def bases_of(
+    spectrum: Spectrum, wanted: Mask, generalised: bool, margin: Margin
+) -> Iterator[Basis]:
     """For the `wanted` roots. Of a conjugate pair, only the one above the real axis is given."""
-    batches, states, values, lengths = [], [], [], []
+    wanted = wanted & (spectrum.sampled.imag >= 0)
     for members in members_by_size(spectrum.block):
-        if not wanted[spectrum.root[members]].any():
-            continue
-        blocks = _Blocks(spectrum, members, margin)
-        for batch in blocks.batches(wanted, generalised):
-            support = blocks.driven[batch.root]
-            batches.append(batch)
-            states.append(members[blocks.home[batch.root]][support])
-            values.append(batch.copies[:, support])
-            lengths.append(support.sum(1))
-
-    root = np.concatenate([batch.root for batch in batches])
-    rank = np.concatenate([batch.rank for batch in batches])
-    rounding = np.concatenate([batch.rounding for batch in batches])
-    vector = np.repeat(np.arange(len(root)), np.concatenate(lengths))
-    places, shape = (np.concatenate(states), vector), (len(spectrum.root), len(root))
-    given, *probed = np.concatenate(values, axis=1)
-    return Basis(
-        vectors=csr_array((given, places), shape),
-        changes=[csr_array((probe - given, places), shape) for probe in probed],
-        error=csr_array((ROUNDING * np.abs(given) + rounding[vector], places), shape),
-        root=root,
-        column=np.unique(root * len(spectrum.root) + rank, return_inverse=True)[1],
-        power=np.concatenate([np.full(len(batch.root), batch.power) for batch in batches]),
-    )
+        if wanted[spectrum.root[members]].any():
+            yield _Blocks(spectrum, members, margin).basis(wanted, generalised)
 
 
 class _Blocks:
-    """All blocks of one size."""
+    """Blocks of one size, with their roots numbered among themselves."""
 
     def __init__(self, spectrum: Spectrum, members: Ints, margin: Margin) -> None:
-        self.spectrum, self.margin = spectrum, margin
+        self.members, self.margin = members, margin
         self.size = members.shape[1]
         self.a = spectrum.copies.stacked(members)
         self.norm = _norms(self.a[0])
-        roots = spectrum.root[members]
-        self.multiplicity = np.bincount(roots.ravel(), minlength=len(spectrum.mode))
-        self.home = np.zeros(len(spectrum.mode), dtype=np.int64)
+        self.numbers, roots, self.multiplicity = np.unique(
+            spectrum.root[members], return_inverse=True, return_counts=True
+        )
+        self.root: Ints = roots.reshape(members.shape)
+        """By block and state."""
+        self.values = spectrum.values[:, self.numbers]
+        self.home = np.zeros(len(self.numbers), dtype=np.int64)
         """By root: its block."""
-        self.home[roots] = np.arange(len(members))[:, None]
+        self.home[self.root] = np.arange(len(members))[:, None]
         reach = ((self.a[0] != 0) | np.eye(self.size, dtype=bool)).astype(np.float32)
         for _ in range((self.size - 1).bit_length()):
             reach = np.minimum(reach @ reach, 1)
-        self.driven: Mask = np.zeros((len(spectrum.mode), self.size), dtype=bool)
+        self.reach: Mask = reach > 0
+        self.driven: Mask = np.zeros((len(self.numbers), self.size), dtype=bool)
         """By root: the states that it drives through A. Its vectors are exactly zero elsewhere."""
-        np.logical_or.at(self.driven, roots, reach.mT > 0)
+        block, driven, driver = np.nonzero(self.reach)
+        self.driven[self.root[block, driver], driven] = True
 
-    def batches(self, wanted: Mask, generalised: bool) -> Iterator[_Batch]:
-        roots = np.flatnonzero(wanted & (self.multiplicity > 0) & (self.spectrum.sampled.imag >= 0))
-        if self.size == 1:
-            ones = np.ones((len(self.a), len(roots), 1))
-            yield _Batch(roots, np.zeros_like(roots), 0, ones, np.zeros(len(roots)))
+    def basis(self, wanted: Mask, generalised: bool) -> Basis:
+        batches = list(self._batches(wanted[self.numbers], generalised))
+        root = np.concatenate([batch.root for batch in batches])
+        rounding = np.concatenate([batch.rounding for batch in batches])
+        vector, state = np.nonzero(self.driven[root])
+        given, *probed = np.concatenate([b.copies[:, self.driven[b.root]] for b in batches], axis=1)
+        rows = self.home[root][vector] * self.size + state
+        starts = Partition.of(np.bincount(vector)).offsets
+
+        def matrix(values: Numbers) -> SparseColumns:
+            return csc_array((values, rows, starts), (self.members.size, len(root)))
+
+        return Basis(
+            states=self.members.ravel(),
+            vectors=matrix(given),
+            changes=[matrix(probe - given) for probe in probed],
+            error=matrix(ROUNDING * np.abs(given) + rounding[vector]),
+            root=self.numbers[root],
+            rank=np.concatenate([batch.rank for batch in batches]),
+            power=np.concatenate([np.full(len(batch.root), batch.power) for batch in batches]),
+        )
+
+    def _batches(self, wanted: Mask, generalised: bool) -> Iterator[_Batch]:
+        if self.size <= _MOST_SUBSTITUTED:
+            suited = wanted & (self.multiplicity == 1) if generalised else wanted
+            yield (batch := self._by_substitution(suited))
+            wanted[batch.root] = False
+        if not len(roots := np.flatnonzero(wanted)):
             return
         values, vectors = np.linalg.eig(self.a)
-        kind = 2 * self.multiplicity[roots] + (self.spectrum.values[0, roots].imag == 0)
+        kind = 2 * self.multiplicity[roots] + (self.values[0, roots].imag == 0)
         step = max(1, _BATCH_ENTRIES // self.size**2)
         for alike in (roots[kind == k] for k in np.unique(kind)):
             for some in np.split(alike, range(step, len(alike), step)):
@@ -119,8 +134,32 @@ class _Blocks:
                 if not filled.all():
                     yield from self._staircase(some[~filled], generalised)
 
+    def _by_substitution(self, wanted: Mask) -> _Batch:
+        """For those of the roots that have one eigenvector, beyond doubt, in a triangular block."""
+        same, values = (
+            self.root[:, :, None] == self.root[:, None, :],
+            self.values.real[:, self.root],
+        )
+        vectors, links, fits = substituted(self.a, values, same, self.reach)
+        is_last = np.einsum("bjk->bk", same & self.reach, dtype=np.int64) == 1
+        linked = wanted[self.root] & fits & ~is_last
+        root, links = self.root[linked], links[:, linked]
+        rounding = ROUNDING * self.norm[self.home[root]]
+        sensitivity = np.abs(links - links[0]).max(0) + rounding
+        sensitivity += self.margin.tolerance * np.abs(values[0, linked])
+        strength = np.abs(links[0]) + TINY
+        doubt = largest(root, sensitivity / strength, len(wanted))
+        error = largest(root, _VECTOR_ERROR + rounding / strength, len(wanted))
+
+        found = (wanted & (doubt < _INDEPENDENT))[self.root] & fits & is_last
+        roots, vectors = self.root[found], vectors.mT[:, found]
+        self.margin.keep(1 / (float(doubt[roots].max(initial=0)) + TINY))
+        vectors /= np.sqrt(np.einsum("crs,crs->cr", vectors, vectors))[..., None]
+        vectors *= np.einsum("crs,rs->cr", vectors, vectors[0])[..., None]
+        return _Batch(roots, np.zeros_like(roots), 0, vectors, error[roots])
+
     def _values(self, roots: Ints) -> Numbers:
-        values = self.spectrum.values[:, roots]
+        values = self.values[:, roots]
         return values if values[0].imag.any() else values.real
 
     def _from_eigenvectors(

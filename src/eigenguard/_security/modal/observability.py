@@ -11,7 +11,8 @@ from ..._linalg.blocks import largest
 from ..._linalg.echelon import Echelon, Row
 from ..._linalg.singular_value import least_singular_value
 from ..._linalg.tolerance import Margin, scatter
-from ..._model import Ints, Mask
+from ..._model import Floats, Ints, Mask, Partition
+from ..._model.arrays import starts_of_runs
 from .output_matrix import ModalOutputMatrix
 
 
@@ -54,26 +55,25 @@ class UnobservableSubspace:
         return vector
 
 
+def _scales(rows: Partition, column: Ints, sensitivity: Floats, width: int) -> Floats:
+    """By entry: the divisor that makes the largest sensitivity 1 in each row, then each column."""
+    by_row = np.repeat(np.maximum.reduceat(sensitivity, rows.offsets[:-1]), rows.sizes)
+    return by_row * largest(column, sensitivity / by_row, width)[column]
+
+
 def rank_ratio(modal: ModalOutputMatrix, trusted: Mask) -> float:
     """The least singular value of C_S·E_λ over all λ, in units of the entries' sensitivity.
 
     Above 1, the trusted agents observe the plant.
     """
     entries = trusted[modal.agent]
-    _, row = np.unique(modal.row[entries], return_inverse=True)
-    column, value, sensitivity = (
-        modal.column[entries],
-        modal.value[entries],
-        modal.sensitivity[entries],
-    )
-    height, width = len(np.bincount(row)), modal.width
+    column, value = modal.column[entries], modal.value[entries]
+    starts = np.flatnonzero(starts_of_runs(modal.row[entries]))
+    height, width = len(starts), modal.width
     if not width:
         return np.inf
-    if len(np.unique(column)) < width or height < width:
+    if height < width or not np.bincount(column, minlength=width).all():
         return 0.0
-    value = value / largest(row, sensitivity, height)[row]
-    sensitivity = sensitivity / largest(row, sensitivity, height)[row]
-    value = value / largest(column, sensitivity, width)[column]
-    if len(row) == height:
-        return float(np.sqrt(np.bincount(column, np.abs(value) ** 2).min()))
-    return least_singular_value(csr_array((value, (row, column)), (height, width)))
+    rows = Partition(np.append(starts, len(column)))
+    value /= _scales(rows, column, modal.sensitivity[entries], width)
+    return least_singular_value(csr_array((value, column, rows.offsets.copy()), (height, width)))

@@ -12,28 +12,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
-from ..._linalg.blocks import components
+from ..._linalg.blocks import chunks, components
 from ..._linalg.echelon import Row
-from ..._linalg.tolerance import (
-    DEFAULT_TOLERANCE,
-    ROUNDING,
-    TINY,
-    Margin,
-    Numbers,
-    SparseNumbers,
-    scatter,
-)
-from ..._model import DUST, Floats, Ints, Mask, Plant, Sparse
-from .balancing import Scaled, rescale
-from .eigenspaces import Basis, basis_of
-from .printed import working_precision
-from .spectrum import Spectrum, coordinate_errors, neighbouring, spectrum_of
+from ..._linalg.tolerance import Margin, Numbers, SparseColumns, scatter
+from ..._model import Floats, Ints, Mask, Sparse
+from ..._model.arrays import starts_of_runs
 
-_MAYBE_DUST = 2e-13
-_UNRESOLVED = 1e-3
-"""Eigenvectors with a larger error may be those of one Jordan block that rounding has split."""
 _PEELING_ROUNDS = 8
 
 
@@ -68,9 +54,9 @@ class ModalOutputMatrix:
     """By column."""
     weight: Ints
     """By column: 2 if it also stands for its complex conjugate, else 1."""
-    vectors: SparseNumbers
+    vectors: SparseColumns
     """States by columns, in the user's units."""
-    vector_sensitivity: Sparse
+    vector_sensitivity: SparseColumns
     modal_margin: Margin
 
     @property
@@ -101,15 +87,12 @@ class ModalOutputMatrix:
     @cached_property
     def pinned(self) -> Mask:
         """By entry: its agent alone determines this column, by substituting row after row."""
-        _, pair = np.unique(self.agent * self.width + self.column, return_inverse=True)
-        determined = np.zeros(len(pair), dtype=bool)
-        for _ in range(_PEELING_ROUNDS):
-            unknown = ~determined[pair]
-            alone = unknown & (np.bincount(self.row, unknown)[self.row] == 1)
-            if not alone.any():
-                break
-            determined[pair[alone]] = True
-        return determined[pair]
+        pinned = np.zeros(len(self.row), dtype=bool)
+        for part in chunks(self.agent):
+            pinned[part] = _peeled(
+                self.row[part], self.agent[part] * self.width + self.column[part]
+            )
+        return pinned
 
     def open_columns(self, trusted: Mask) -> Mask:
         """The columns that no trusted agent determines alone."""
@@ -119,8 +102,8 @@ class ModalOutputMatrix:
 
     def readers(self, entries: Mask) -> Sparse:
         """Columns by agents: nonzero where one of these entries is."""
-        places = self.column[entries], self.agent[entries]
-        return csr_array((np.ones(len(places[0])), places), (self.width, self.agents + 1))
+        places = self.column[entries].astype(np.int32), self.agent[entries].astype(np.int32)
+        return csr_array((np.ones(len(places[0]), bool), places), (self.width, self.agents + 1))
 
     @cached_property
     def _signed_sensitivity(self) -> Numbers:
@@ -139,126 +122,16 @@ class ModalOutputMatrix:
         return rows
 
 
-def build_output_matrix(
-    plant: Plant, tolerance: float, rounding: Floats | None, *, generalised: bool, lasting: bool
-) -> ModalOutputMatrix:
-    """Balance the plant, find its modes and their eigenvectors, and keep the nonzero readings.
-
-    `rounding` is an error for each entry of A and C on top of the `tolerance`. With `lasting`,
-    modes that die out are left out.
-    """
-    margin = Margin(tolerance, rounded=rounding is not None)
-    sensors, sensor_error = without_dust(plant)
-    known_error = np.concatenate([np.zeros(plant.A.nnz), sensor_error])
-    if rounding is not None:
-        known_error += rounding
-    scaled = rescale(plant.A, sensors, known_error, tolerance)
-    spectrum = spectrum_of(scaled.A, scaled.A_error, plant.continuous, plant.dt, margin)
-    wanted = spectrum.lasting(plant.continuous, margin) if lasting else spectrum.mode >= 0
-    if not wanted.any():
-        return _no_modes(plant, margin)
-    basis = basis_of(spectrum, wanted, generalised, margin)
-
-    precision = ROUNDING if rounding is None else working_precision(plant)
-    inherited = coordinate_errors(spectrum, plant.states.owner, precision)[basis.root]
-    if margin.rounded and inherited.max() > _UNRESOLVED:
-        margin.doubt()
-    sensor, vector, value, sensitivity = _readings(scaled, basis, inherited, margin)
-    _record_gaps(spectrum, sensor, basis.root[vector], margin)
-    nyquist = np.inf
-    if plant.continuous and plant.dt:
-        nyquist = np.pi / plant.dt
-        if not lasting:
-            _record_dead_modes(spectrum, plant.dt, margin)
-
-    modes, powers = spectrum.mode.max() + 1, basis.power.max() + 1
-    key = (sensor * modes + spectrum.mode[basis.root[vector]]) * powers + basis.power[vector]
-    order = np.lexsort((basis.column[vector], key))
-    keys, row = np.unique(key[order], return_inverse=True)
-    sensor_of_row = keys // (modes * powers)
-    owner = np.full(sensors.shape[0], len(plant))
-    owner[: plant.outputs.total] = plant.outputs.owner
-
-    columns = np.flatnonzero(basis.power == 0)
-    columns = columns[np.argsort(basis.column[columns])]
-    root, unit = basis.root[columns], diags_array(scaled.unit)
-    eigenvalue, frequency = spectrum.values[0, root], spectrum.sampled[root].imag
-    eigenvalue.real[np.abs(eigenvalue.real) <= spectrum.sensitivity[root]] = 0
-    vector_sensitivity = _sensitivity(basis.error, basis.changes)
-    return ModalOutputMatrix(
-        agents=len(plant),
-        row=row,
-        column=basis.column[vector][order],
-        value=(value if value.imag.any() else value.real)[order],
-        sensitivity=sensitivity[order],
-        owner=owner[sensor_of_row],
-        sensor=sensor_of_row,
-        gain=scaled.gain[sensor_of_row],
-        eigenvalue=eigenvalue,
-        weight=1 + ((frequency > 0) & (frequency < nyquist)),
-        vectors=csr_array(unit @ basis.vectors[:, columns]),
-        vector_sensitivity=csr_array(unit @ vector_sensitivity[:, columns]),
-        modal_margin=margin,
-    )
-
-
-def without_dust(plant: Plant) -> tuple[Sparse, Floats]:
-    """The sensing rows with zeros for those that are dust, and an error for each entry."""
-    sensors = plant.sensing_rows.copy()
-    row = np.repeat(np.arange(sensors.shape[0]), np.diff(sensors.indptr))
-    sensors.data[plant.rows_below(DUST)[row]] = 0
-    # Dust or a tiny unit? An error this large keeps the row, and makes resting on it fragile.
-    return sensors, plant.rows_below(_MAYBE_DUST)[row] * np.abs(sensors.data) / 300
-
-
-def _no_modes(plant: Plant, margin: Margin) -> ModalOutputMatrix:
-    ints, floats = np.zeros(0, dtype=np.int64), np.zeros(0)
-    vectors = csr_array((plant.states.total, 0))
-    entries, rows, columns = (ints, ints, floats, floats), (ints, ints, floats), (floats, ints)
-    return ModalOutputMatrix(len(plant), *entries, *rows, *columns, vectors, vectors, margin)
-
-
-def _readings(
-    scaled: Scaled, basis: Basis, inherited: Floats, margin: Margin
-) -> tuple[Ints, Ints, Numbers, Floats]:
-    """The sensor, vector, value and sensitivity of each reading that is not zero."""
-    c, sizes = scaled.C, abs(basis.vectors)
-    readings = csr_array(c @ basis.vectors).tocoo()
-    error = abs(c) @ basis.error + scaled.C_error @ sizes
-    if inherited.any():
-        error = csr_array(error + scaled.C_row_size @ sizes @ diags_array(inherited))
-    sensitivities = _sensitivity(error, [csr_array(c @ change) for change in basis.changes])
-    sensitivity = sensitivities[readings.row, readings.col] if readings.nnz else np.zeros(0)
-    if margin.tolerance > DEFAULT_TOLERANCE and not margin.rounded:
-        # An eigenvector beside a nearly equal eigenvalue swings far, but cannot escape all sensors
-        # at once. Its large readings stay, as close calls; a wider tolerance merges the two.
-        sensitivity = np.where(
-            basis.power[readings.col], sensitivity, sensitivity.clip(max=1 / margin.band)
-        )
-    ratio = np.abs(readings.data) / (sensitivity + TINY)
-    seen = ratio > 1
-    margin.drop(float(ratio.max(where=~seen, initial=0)))
-    sensor, vector = (axis[seen].astype(np.int64) for axis in readings.coords)
-    return sensor, vector, readings.data[seen], sensitivity[seen] + TINY
-
-
-def _sensitivity(error: Sparse, changes: list[SparseNumbers]) -> Sparse:
-    for change in changes:
-        error = csr_array(error + abs(change))
-    error.sort_indices()
-    return error
-
-
-def _record_gaps(spectrum: Spectrum, sensor: Ints, root: Ints, margin: Margin) -> None:
-    """Whether two eigenvalues are equal matters only where one sensor sees both."""
-    for pair in neighbouring(spectrum.sampled[root], sensor):
-        one, other = (root[side] for side in pair)
-        gap = np.abs(spectrum.sampled[one] - spectrum.sampled[other])
-        margin.nonzero(gap, spectrum.sensitivity[one] + spectrum.sensitivity[other])
-
-
-def _record_dead_modes(spectrum: Spectrum, dt: float, margin: Margin) -> None:
-    """Modes that die out within one sample differ in theory only."""
-    dead = spectrum.values[0].real * dt < np.log(ROUNDING)
-    if dead[spectrum.root].sum() > 1:
-        margin.doubt()
+def _peeled(row: Ints, unknowns: Ints) -> Mask:
+    """By entry: its unknown follows from rows in which it is the only one left."""
+    row, order = row - row[0], np.argsort(unknowns, kind="stable")
+    number = np.empty_like(order)
+    number[order] = np.cumsum(starts_of_runs(unknowns[order])) - 1
+    determined = np.zeros(len(number), dtype=bool)
+    for _ in range(_PEELING_ROUNDS):
+        left = ~determined[number]
+        alone = left & (np.bincount(row, left)[row] == 1)
+        if not alone.any():
+            break
+        determined[number[alone]] = True
+    return determined[number]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._linalg.blocks import largest
 from ..._linalg.tolerance import ROUNDING, TINY
 from ..._model import Floats, Ints, Mask, Plant
 
@@ -21,38 +20,52 @@ def rounding_errors(plant: Plant, *, declared: bool) -> Floats:
     If the user has `declared` them rounded, a matrix need look less clearly so.
     """
     a, c = plant.A, plant.sensing_rows
-    row = np.repeat(np.arange(c.shape[0]), np.diff(c.indptr))
-    scales = (
-        np.maximum(np.abs(a.data), np.abs(a.diagonal()).max(initial=0)),
-        largest(row, np.abs(c.data), c.shape[0])[row],
-    )
+    in_a = np.maximum(np.abs(a.data), np.abs(a.diagonal()).max(initial=0))
     errors = [
-        entry_errors(values, scale, declared=declared)
-        for values, scale in zip((a.data, c.data), scales, strict=True)
+        entry_errors(a.data, in_a, declared=declared),
+        entry_errors(c.data, np.repeat(plant.row_sizes, np.diff(c.indptr)), declared=declared),
     ]
     return np.concatenate(errors)
 
 
 def entry_errors(entries: Floats, scale: Floats, *, declared: bool) -> Floats:
     """Of one matrix, whose entries were computed beside numbers of the size `scale`."""
-    single = _SINGLE_ROUNDING * scale * _is_single(entries)
-    return printing_errors(entries, declared=declared) + single
+    digits = _Digits(entries)
+    printing, single = _printing_errors(digits, declared), _is_single(digits)
+    if not (printing.any() or single.any()):
+        return np.zeros(len(entries))
+    which = np.searchsorted(digits.sizes, np.maximum(np.abs(entries), TINY))
+    return np.asarray(printing[which] + _SINGLE_ROUNDING * scale * single[which])
 
 
 def working_precision(plant: Plant) -> float:
     """The relative rounding of the arithmetic in which A was computed."""
-    return _SINGLE_ROUNDING / 2 if _is_single(plant.A.data).any() else ROUNDING
+    return _SINGLE_ROUNDING / 2 if _is_single(_Digits(plant.A.data)).any() else ROUNDING
 
 
-def printing_errors(entries: Floats, *, declared: bool = False) -> Floats:
-    """For each entry of one matrix, a unit in its last printed place; 0 for an exact entry.
+class _Digits:
+    """The distinct sizes of a matrix's entries, as they would be written."""
+
+    def __init__(self, entries: Floats) -> None:
+        self.sizes = sizes = np.unique(np.maximum(np.abs(entries), TINY))
+        self.exponent = np.floor(np.log10(sizes)).astype(np.int64)
+        """The power of ten of the first digit."""
+        self.count = np.full(len(sizes), _MOST_DIGITS + 1)
+        """How many digits there are, up to 13."""
+        mantissas = sizes / 10.0**self.exponent
+        for count in range(_MOST_DIGITS, 0, -1):
+            ends = np.abs(np.round(mantissas, count - 1) - mantissas) <= ROUNDING * mantissas
+            self.count[ends] = count
+
+
+def _printing_errors(written: _Digits, declared: bool) -> Floats:
+    """For each size, a unit in its last printed place; 0 for an exact entry.
 
     A matrix looks printed if some entries are longer than people type, such as 0.557, 12.35, or
     0.0094 and 0.0021, and shorter than a computer stores. Its format is the commonest number of
     decimals, or of significant digits. Whole numbers and short values such as 0.5 stay exact.
     """
-    sizes, which = np.unique(np.maximum(np.abs(entries), TINY), return_inverse=True)
-    exponent, digits = _exponents_and_digits(sizes)
+    sizes, exponent, digits = written.sizes, written.exponent, written.count
     decimals = digits - 1 - exponent
     ends = digits <= (_MOST_DIGITS if (digits <= _MOST_DIGITS).all() else _MOST_DIGITS_AMONG_FULL)
     is_long = ends & (digits + (decimals >= 3) >= 4) & (sizes * 16 % 1 != 0)
@@ -62,37 +75,27 @@ def printing_errors(entries: Floats, *, declared: bool = False) -> Floats:
     if declared and not is_long.any() and np.count_nonzero(ends & (digits >= 3)) > 1:
         is_long = ends & (digits >= 3)
     if not is_long.any():
-        return np.zeros(len(entries))
+        return np.zeros(len(sizes))
     fractional = sizes % 1 != 0
     place = _last_place(exponent, digits, decimals, is_long, is_long | (ends & fractional))
     left_off = -decimals - place  # trailing zeros that the format would have printed
     rounded = is_long | (ends & (left_off <= 1) & (fractional | (place >= 0)))
     own_format = (left_off < 0) | (left_off >= 3)
-    return np.asarray(rounded * 10.0 ** np.where(own_format, -decimals, place))[which]
+    return np.asarray(rounded * 10.0 ** np.where(own_format, -decimals, place))
 
 
-def _is_single(entries: Floats) -> Mask:
-    """The entries that were computed in single precision, whether stored as bits or as text."""
-    sizes, which = np.unique(np.maximum(np.abs(entries), TINY), return_inverse=True)
-    mantissas, (_, digits) = np.frexp(sizes)[0], _exponents_and_digits(sizes)
+def _is_single(written: _Digits) -> Mask:
+    """The sizes that were computed in single precision, whether stored as bits or as text."""
+    sizes, digits, mantissas = written.sizes, written.count, np.frexp(written.sizes)[0]
     fits, fractional = np.ldexp(mantissas, 24) % 1 == 0, sizes % 1 != 0
     if (fits & fractional & (np.ldexp(mantissas, 18) % 1 != 0)).any():
-        return np.asarray(fits & fractional)[which]
+        return np.asarray(fits & fractional)
     long = fractional & (digits >= 7)
     # Text has the fewest digits that identify the number, which for a single are 7 to 9.
     with np.errstate(over="ignore"):
         as_text = long.sum() > 1 and digits.max() <= 9 and np.median(digits[fractional]) >= 7
         as_text = as_text and all(float(str(np.float32(size))) == size for size in sizes[long][:50])
-    return np.asarray(fractional & as_text)[which]
-
-
-def _exponents_and_digits(sizes: Floats) -> tuple[Ints, Ints]:
-    """The power of ten of each number's first digit, and how many digits it has, up to 13."""
-    exponent = np.floor(np.log10(sizes)).astype(np.int64)
-    mantissas, digits = sizes / 10.0**exponent, np.full(len(sizes), _MOST_DIGITS + 1)
-    for count in range(_MOST_DIGITS, 0, -1):
-        digits[np.abs(np.round(mantissas, count - 1) - mantissas) <= ROUNDING * mantissas] = count
-    return exponent, digits
+    return np.asarray(fractional & as_text)
 
 
 def _last_place(exponent: Ints, digits: Ints, decimals: Ints, is_long: Mask, voting: Mask) -> Ints:

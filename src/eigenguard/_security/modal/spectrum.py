@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dgebal
+from scipy.sparse.csgraph import connected_components
 
 from ..._linalg.blocks import PerturbedCopies, components, largest, members_by_size
 from ..._linalg.tolerance import PROBES, ROUNDING, TINY, Margin, Numbers, normwise
@@ -59,16 +60,16 @@ def spectrum_of(
 ) -> Spectrum:
     """The roots and modes of `a`, whose entries may each be off by those of `error`."""
     n = a.shape[0]
-    entries = a.tocoo()
-    block = components(n, entries.row, entries.col)
-    copies = PerturbedCopies(n, entries.row, entries.col, probed(entries.data, error.data))
+    block, part = (
+        connected_components(a, connection=kind)[1].astype(np.int64) for kind in ("weak", "strong")
+    )
+    copies = PerturbedCopies(a.indptr, a.indices, probed(a.data, error.data))
 
-    values, (sensitivity, radius) = np.zeros((1 + PROBES, n), dtype=complex), np.zeros((2, n))
-    part = components(n, entries.row, entries.col, "strong")
+    values: Numbers = np.zeros((1 + PROBES, n), dtype=float if part.max() + 1 == n else complex)
+    sensitivity, radius = error.diagonal(), np.zeros(n)
     for members in members_by_size(part):
         if members.shape[1] == 1:
             values[:, members] = copies.stacked(members)[..., 0]
-            sensitivity[members] = error.diagonal()[members]
         else:
             found = _eigenvalues(copies.stacked(members), margin)
             values[:, members], sensitivity[members], radius[members] = found
@@ -90,10 +91,14 @@ def spectrum_of(
 
 def probed(values: Floats, errors: Floats) -> Floats:
     """The values, then their probes. Equal values were rounded alike, so their errors add up."""
-    alike = np.unique(np.frexp(np.abs(values))[0], return_inverse=True)[1]  # in any binary unit
-    own, shared = np.random.default_rng(0).standard_normal((2, PROBES, len(values)))
-    changes = (own + np.sign(values) * shared[:, alike]) * errors / np.sqrt(2)
-    return np.vstack([values, values + changes])
+    mantissas = np.frexp(np.abs(values))[0]  # equal in any binary unit
+    alike = np.searchsorted(np.unique(mantissas), mantissas)
+    random, copies = np.random.default_rng(0), np.zeros((1 + PROBES, len(values)))
+    for probe in random.standard_normal(out=copies[1:]):
+        probe += np.sign(values) * random.standard_normal(len(values))[alike]
+        probe *= errors / np.sqrt(2)
+    copies += values
+    return copies
 
 
 def coordinate_errors(spectrum: Spectrum, owner: Ints, precision: float) -> Floats:
@@ -119,7 +124,8 @@ def coordinate_errors(spectrum: Spectrum, owner: Ints, precision: float) -> Floa
 def neighbouring(values: Numbers, group: Ints) -> Iterator[tuple[Ints, Ints]]:
     """Pairs of positions whose values are next to each other in a group, along either axis."""
     for slant in (0.01, 100) if values.imag.any() else (0,):
-        order = np.lexsort((values.real + slant * values.imag, group))
+        # Complex numbers sort by both parts in one pass, which gains from the groups' order.
+        order = np.argsort(group + 1j * (values.real + slant * values.imag), kind="stable")
         shared = group[order[1:]] == group[order[:-1]]
         yield order[1:][shared], order[:-1][shared]
 
@@ -189,7 +195,9 @@ def _distances(these: Numbers, those: Numbers) -> Floats:
 
 
 def _sums(labels: Ints, values: Numbers, count: int) -> Numbers:
-    return np.bincount(labels, values.real, count) + 1j * np.bincount(labels, values.imag, count)
+    sums = np.zeros(count, dtype=values.dtype)
+    np.add.at(sums, labels, values)
+    return sums
 
 
 def _moments(cluster: Ints, labels: Ints, values: Numbers) -> tuple[Numbers, Numbers]:
@@ -201,6 +209,8 @@ def _moments(cluster: Ints, labels: Ints, values: Numbers) -> tuple[Numbers, Num
 
 def _folded(values: Numbers, sensitivity: Floats, dt: float) -> Numbers:
     """Frequencies that differ by a multiple of 2π/dt look alike at the sampling instants."""
+    if not values.imag.any() and (sensitivity < np.pi / dt).all():
+        return values
     nyquist = np.pi / dt
     frequency = values.imag - 2 * nyquist * np.rint(values.imag / (2 * nyquist))
     frequency[np.abs(frequency) <= sensitivity] = 0

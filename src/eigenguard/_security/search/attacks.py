@@ -7,6 +7,7 @@ agents whose rows of C·E z are not zero, so the smallest is a sparsest-vector p
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
 
@@ -14,7 +15,8 @@ import numpy as np
 
 from ..._deadline import Deadline, OutOfTime
 from ..._linalg.tolerance import Margin
-from ..._model import Floats, Mask, Partition
+from ..._model import Floats, Mask
+from ..._model.arrays import grouped
 from ..modal.output_matrix import ModalOutputMatrix
 from .collector import AttackCollector, Smallest
 from .components import CoupledComponent
@@ -42,22 +44,25 @@ class AttackSearch:
         is_open = self._open.copy()
         self._entries = entries = is_open[modal.column]
         watched = entries & trusted[modal.agent]
-        alone = np.bincount(modal.row, entries)[modal.row] == 1
-        certain = entries & ~watched & (modal.pinned | alone)
+        certain = entries & ~watched
+        if not modal.pinned[certain].all():
+            certain &= modal.pinned | (np.bincount(modal.row, entries)[modal.row] == 1)
         is_open[modal.column[watched]] = False
         self._unseen = is_open
         self._readers = modal.readers(entries)
-        self._certain = np.diff(modal.readers(certain).indptr)
+        uncertain = entries & ~certain
+        self._certain = np.diff(
+            (modal.readers(certain) if uncertain.any() else self._readers).indptr
+        )
         """By column: how many agents see every attack that uses it."""
+        self._coupled = list(self._components_of(uncertain)) if uncertain.any() else []
 
-        component = modal.component[modal.column]
-        cancelling = np.flatnonzero(entries & np.isin(component, component[entries & ~certain]))
-        cancelling = cancelling[np.argsort(component[cancelling], kind="stable")]
-        runs = Partition.of(np.unique(component[cancelling], return_counts=True)[1])
-        self._coupled = [
-            CoupledComponent(modal, trusted, cancelling[runs[k]], self.margin)
-            for k in range(len(runs))
-        ]
+    def _components_of(self, some: Mask) -> Iterator[CoupledComponent]:
+        """The components that hold these entries."""
+        component = self.modal.component[self.modal.column]
+        entries = np.flatnonzero(self._entries & np.isin(component, component[some]))
+        for run in grouped(component[entries]):
+            yield CoupledComponent(self.modal, self.trusted, entries[run], self.margin)
 
     def below(
         self, limit: float, deadline: Deadline, earlier: AttackCollector | None = None

@@ -29,8 +29,8 @@ from ..._model import Floats, Ints, Mask, Plant, Sparse
 from ..._model.arrays import columns_read, grouped, submatrix
 from ..._model.sampling import increment
 from ..modal.balancing import rescale
-from ..modal.output_matrix import without_dust
 from ..modal.printed import entry_errors
+from ..modal.readings import without_dust
 from ..modal.spectrum import probed
 from .part import Part
 
