@@ -55,7 +55,7 @@ class ModalAttacks(AttackModel):
         ratio = np.abs(modal.value) / modal.sensitivity
         order = np.lexsort((-ratio, modal.column))
         column, agent, ratio = modal.column[order], modal.agent[order], ratio[order]
-        best = np.sort(np.unique(column * len(trusted) + agent, return_index=True)[1])
+        best = np.sort(np.unique(column * np.int64(len(trusted)) + agent, return_index=True)[1])
         column, agent, ratio = column[best], agent[best], ratio[best]
         place = np.arange(len(column)) - np.searchsorted(column, column)
         enough = trusted[agent] | (place >= index - 1)

@@ -13,7 +13,7 @@ from ..._linalg.singular_value import least_singular_value
 from ..._linalg.tolerance import Margin, scatter
 from ..._model import Floats, Ints, Mask, Partition
 from ..._model.arrays import starts_of_runs
-from .output_matrix import ModalOutputMatrix
+from .output_matrix import Indices, ModalOutputMatrix
 
 
 class UnobservableSubspace:
@@ -55,10 +55,11 @@ class UnobservableSubspace:
         return vector
 
 
-def _scales(rows: Partition, column: Ints, sensitivity: Floats, width: int) -> Floats:
+def _scales(rows: Partition, column: Indices, sensitivity: Floats, width: int) -> Floats:
     """By entry: the divisor that makes the largest sensitivity 1 in each row, then each column."""
     by_row = np.repeat(np.maximum.reduceat(sensitivity, rows.offsets[:-1]), rows.sizes)
-    return by_row * largest(column, sensitivity / by_row, width)[column]
+    by_row *= largest(column, sensitivity / by_row, width)[column]
+    return by_row
 
 
 def rank_ratio(modal: ModalOutputMatrix, trusted: Mask) -> float:

@@ -10,8 +10,10 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..._linalg.blocks import chunks, components
@@ -20,6 +22,8 @@ from ..._linalg.tolerance import Margin, Numbers, SparseColumns, scatter
 from ..._model import Floats, Ints, Mask, Sparse
 from ..._model.arrays import starts_of_runs
 
+Indices: TypeAlias = NDArray[np.signedinteger[Any]]
+"""They may have only 32 bits, so widen them before multiplying."""
 _PEELING_ROUNDS = 8
 
 
@@ -39,14 +43,14 @@ class ModalOutputMatrix:
     """
 
     agents: int
-    row: Ints
+    row: Indices
     """By entry, ascending."""
-    column: Ints
+    column: Indices
     value: Numbers
     sensitivity: Floats
-    owner: Ints
+    owner: Indices
     """By row, ascending."""
-    sensor: Ints
+    sensor: Indices
     """By row: its place in the plant's `sensing_rows`."""
     gain: Floats
     """By row: the factor that turns its values into the user's units."""
@@ -74,7 +78,7 @@ class ModalOutputMatrix:
         return trusting(self.agents, agents)
 
     @cached_property
-    def agent(self) -> Ints:
+    def agent(self) -> Indices:
         """By entry."""
         return self.owner[self.row]
 
@@ -89,9 +93,8 @@ class ModalOutputMatrix:
         """By entry: its agent alone determines this column, by substituting row after row."""
         pinned = np.zeros(len(self.row), dtype=bool)
         for part in chunks(self.agent):
-            pinned[part] = _peeled(
-                self.row[part], self.agent[part] * self.width + self.column[part]
-            )
+            unknowns = self.agent[part] * np.int64(self.width) + self.column[part]
+            pinned[part] = _peeled(self.row[part], unknowns)
         return pinned
 
     def open_columns(self, trusted: Mask) -> Mask:
@@ -102,7 +105,7 @@ class ModalOutputMatrix:
 
     def readers(self, entries: Mask) -> Sparse:
         """Columns by agents: nonzero where one of these entries is."""
-        places = self.column[entries].astype(np.int32), self.agent[entries].astype(np.int32)
+        places = self.column[entries], self.agent[entries]
         return csr_array((np.ones(len(places[0]), bool), places), (self.width, self.agents + 1))
 
     @cached_property
@@ -122,7 +125,7 @@ class ModalOutputMatrix:
         return rows
 
 
-def _peeled(row: Ints, unknowns: Ints) -> Mask:
+def _peeled(row: Indices, unknowns: Indices) -> Mask:
     """By entry: its unknown follows from rows in which it is the only one left."""
     row, order = row - row[0], np.argsort(unknowns, kind="stable")
     number = np.empty_like(order)

@@ -167,21 +167,19 @@ class _Assembly:
             hstack(self.pieces.pop(name), format="csc")[:, by_slot]
             for name in ("vectors", "errors")
         )
-        column_of = np.zeros(plant.states.total, dtype=np.int64)
+        column_of = np.zeros(plant.states.total, dtype=np.int32)
         column_of[filled[by_slot]] = np.arange(len(filled))
 
         row, column = self._joined("row"), self._joined("slot")
         order = np.lexsort((column, row))
-        row = row[order]
+        row, column = row[order], column_of[column[order]]
         value, sensitivity = self._joined("value")[order], self._joined("sensitivity")[order]
-        column = np.take(column_of, column[order], out=order)
+        del order
         is_first = starts_of_runs(row)
         row //= self.rows_per_sensor
         for part in chunks(row):
             self._record_gaps(row[part], root[column[part]])
-        sensor = row[is_first]
-        row = np.cumsum(is_first, out=row)
-        row -= 1
+        sensor, row = row[is_first].astype(np.int32), np.cumsum(is_first, dtype=np.int32) - 1
 
         eigenvalue, frequency = self.eigenvalue[root].astype(complex), self.sampled[root].imag
         eigenvalue.real[np.abs(eigenvalue.real) <= self.sensitivity[root]] = 0
@@ -193,7 +191,7 @@ class _Assembly:
             column=column,
             value=value if value.imag.any() else value.real,
             sensitivity=sensitivity,
-            owner=np.append(plant.outputs.owner, known)[sensor],
+            owner=np.concatenate([plant.outputs.owner, known], dtype=np.int32)[sensor],
             sensor=sensor,
             gain=self.gain[sensor],
             eigenvalue=eigenvalue,

@@ -14,6 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._deadline import Deadline, OutOfTime
+from ..._linalg.blocks import CHUNK
 from ..._linalg.tolerance import Margin
 from ..._model import Floats, Mask
 from ..._model.arrays import grouped
@@ -132,8 +133,9 @@ class AttackSearch:
         wanted = sizes < collector.limit
         if collector.smallest:
             wanted &= sizes == sizes.min(initial=math.inf)
-        if wanted.any():
-            readers = self._readers[wanted]
+        columns = np.flatnonzero(wanted)
+        for first in range(0, len(columns), CHUNK):
+            readers = self._readers[columns[first : first + CHUNK]]
             starts, agents = readers.indptr.tolist(), tuple(readers.indices.tolist())
             collector.offer(agents[: starts[1]])  # which may lower the limit
             collector.attacks.update(agents[start:end] for start, end in pairwise(starts))
