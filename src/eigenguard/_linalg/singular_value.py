@@ -39,13 +39,13 @@ def least_singular_value(matrix: SparseNumbers) -> float:
 
 def _by_gram_matrix(matrix: SparseNumbers) -> float:
     """0 if rounding could matter. A column that shares no row has its norm as a singular value."""
-    gram = csr_array(matrix.conj().T @ matrix)
+    gram = csr_array(matrix.conj(copy=False).T.tocsr() @ matrix)
     norms, is_shared = np.sqrt(gram.diagonal().real), np.diff(gram.indptr) > 1
     least = float(norms.min())
     if is_shared.any():
-        gram = gram[is_shared][:, is_shared]
+        gram = gram if is_shared.all() else gram[is_shared][:, is_shared]
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
-        if (solve := _solver(gram.T.conj(), **options)) is None:
+        if (solve := _solver(gram.T.conj(copy=False), **options)) is None:
             return 0.0
         vector = np.zeros(len(norms), dtype=gram.dtype)
         vector[is_shared] = _iterated(solve, gram.shape[0])

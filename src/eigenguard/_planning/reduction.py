@@ -1,4 +1,4 @@
-"""Steps that shrink a hitting-set problem and keep its first cheapest answer in file order."""
+"""Steps that shrink a hitting-set problem and keep a cheapest answer."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from .prices import Choice
 
 Part: TypeAlias = frozenset[Choice | Quota]
 
+_MANY_AGENTS = 1000
 # These only choose the quickest route.
 _MANY, _DENSE, _WORTH_A_PASS = 2000, 40, 0.95
 
@@ -25,10 +26,24 @@ _MANY, _DENSE, _WORTH_A_PASS = 2000, 40, 0.95
 def simplified(
     demands: Collection[Demand], cost: list[int]
 ) -> tuple[set[int], list[Choice | Quota]]:
-    """The agents that must be chosen, and the demands that are left to meet."""
+    """The agents that must be chosen, and the demands that are left to meet.
+
+    They keep the first cheapest answer in file order, unless that would leave thousands of agents.
+    """
+    chosen, left = _reduced(demands, cost, keeps_order=True)
+    if len(frozenset().union(*(unpacked(demand)[0] for demand in left))) > _MANY_AGENTS:
+        more, left = _reduced(left, cost, keeps_order=False)
+        chosen |= more
+    return chosen, left
+
+
+def _reduced(
+    demands: Collection[Demand], cost: list[int], keeps_order: bool
+) -> tuple[set[int], list[Choice | Quota]]:
     quotas = [demand for demand in demands if isinstance(demand, Quota)]
     sets = [demand for demand in demands if not isinstance(demand, Quota)]
-    reduction = _Reduction(sets, cost, frozenset().union(*(each.members for each in quotas)))
+    kept = frozenset().union(*(each.members for each in quotas))
+    reduction = _Reduction(sets, cost, kept, keeps_order)
     while True:
         reduction.run()
         quotas = [reduction.narrowed(each) if each.least < 0 else each for each in quotas]
@@ -36,7 +51,9 @@ def simplified(
             return reduction.chosen, [*reduction.left(), *(each for each in quotas if each.members)]
 
 
-def _in_bulk(matrix: Any, cost: list[int]) -> tuple[Any, NDArray[Any], NDArray[Any]]:
+def _in_bulk(
+    matrix: Any, cost: list[int], keeps_order: bool
+) -> tuple[Any, NDArray[Any], NDArray[Any]]:
     """Drop dominated agents and supersets from a matrix of sets by agents, while a pass gains much.
 
     Also returns the sets and the agents on which a further step may then work.
@@ -44,15 +61,15 @@ def _in_bulk(matrix: Any, cost: list[int]) -> tuple[Any, NDArray[Any], NDArray[A
     # Neighbouring sets next to each other make the products several times quicker.
     matrix = matrix[np.argsort(matrix.indices[matrix.indptr[:-1]])]
     sets, agents = np.arange(matrix.shape[0]), matrix.indices
-    preferred = np.argsort(sorted(range(len(cost)), key=cost.__getitem__))
-    before = math.inf
+    price, before = np.array(cost, dtype=np.int64 if max(cost) < 2**62 else object), math.inf
     while matrix.nnz < _WORTH_A_PASS * before:
         before, counts = matrix.nnz, np.bincount(matrix.indices, minlength=len(cost))
         sizes = np.diff(matrix.indptr).astype(np.int64)
         if counts @ counts + sizes @ sizes > _DENSE * before:
             break
         agent, rival = _contained(matrix.T.tocsr())
-        dominated = agent[preferred[rival] < preferred[agent]]
+        wins_tie = (rival < agent) | ((counts[rival] > counts[agent]) & (not keeps_order))
+        dominated = agent[price[rival] < price[agent] + wins_tie]
         matrix.data[np.isin(matrix.indices, dominated, kind="table")] = 0
         matrix.eliminate_zeros()
         (subset, superset), sizes = _contained(matrix), np.diff(matrix.indptr)
@@ -110,10 +127,11 @@ class _Reduction:
     """Takes one step at a time, and looks again only at what that step has changed."""
 
     def __init__(
-        self, sets: Sequence[Collection[int]], cost: list[int], kept: frozenset[int]
+        self, sets: Sequence[Collection[int]], cost: list[int], kept: Choice, keeps_order: bool
     ) -> None:
         """The `kept` members are in quotas too, so none is dropped or stands in for another."""
         self.cost, self.kept, self.chosen = cost, kept, set[int]()
+        self.keeps_order = keeps_order
         starts = Partition.of([*map(len, sets)]).offsets.copy()
         agents = np.fromiter(chain.from_iterable(sets), np.int64, starts[-1])
         width = len(cost) - min([0, *kept])  # members below zero count from the end
@@ -122,7 +140,7 @@ class _Reduction:
         )
         numbers = np.arange(len(sets))
         if len(sets) > _MANY and not kept:
-            matrix, numbers, agents = _in_bulk(matrix, cost)
+            matrix, numbers, agents = _in_bulk(matrix, cost, keeps_order)
         by_agent, members = matrix.tocsc(), matrix.indices
         self.sets = _Rows(matrix.indptr, np.where(members < len(cost), members, members - width))
         self.agents = _Rows(by_agent.indptr, by_agent.indices)
@@ -166,11 +184,13 @@ class _Reduction:
                     sets.drop(other, agents)
 
     def _drop_if_dominated(self, agent: int) -> None:
-        """An agent is of no use if a cheaper one, or an equal earlier one, meets all its sets."""
-        agents, cost = self.agents, self.cost
+        """An agent is of no use if one that is cheaper, or wins the tie, meets all its sets."""
+        agents, count, cost = self.agents, self.agents.count, self.cost
         for rival in agents.containing(agent, self.sets):
-            is_free = agents.count[rival] and rival not in self.kept
-            if is_free and (cost[rival], rival) < (cost[agent], agent):
+            if not count[rival] or rival in self.kept:
+                continue
+            wins_tie = rival < agent or (not self.keeps_order and count[rival] > count[agent])
+            if cost[rival] < cost[agent] + wins_tie:
                 agents.drop(agent, self.sets)
                 return
 

@@ -51,7 +51,7 @@ class Statement:
 
 def statements(source: str) -> Iterator[Statement]:
     """Each statement, without comments and with every string emptied."""
-    code = "".join(_code(_without_block_comments(source) + "\n")) + "\n"
+    code = "".join(_code(source + "\n")) + "\n"
     start = position = depth = 0
     line = 1
     while mark := (_next_bracket if depth else _BRACKET_OR_END.search)(code, position):
@@ -70,31 +70,29 @@ def statements(source: str) -> Iterator[Statement]:
         raise InputError("a bracket opened here is never closed", line=line, remedy=remedy)
 
 
-def _without_block_comments(source: str) -> str:
-    """Their line ends stay. They nest, and one that is never closed runs to the end."""
-    if not any(sign in source and f"{sign}{{" in source for sign in "%#"):
-        return source
-    pieces, start, depth = [], 0, 0
-    for mark in _BLOCK_COMMENT_MARK.finditer(source):
-        pieces.append(_blanked(source[start : mark.start()], depth))
-        start, depth = mark.end(), max(depth + (1 if mark[1] == "{" else -1), 0)
-    return "".join(pieces) + _blanked(source[start:], depth)
-
-
-def _blanked(text: str, is_comment: int) -> str:
-    return "\n" * text.count("\n") if is_comment else text
-
-
 def _code(source: str) -> Iterator[str]:
     """Stretches of whole lines, with comments removed and strings emptied."""
     stand_in = {"'": "''", '"': "''", "%": "", "#": "", ".": _CONTINUED}
-    start = 0
+    start = depth = 0
     while start < len(source):
         end = source.find("\n", start + _STRETCH) + 1 or len(source)
         lines, start = source[start:end], end
+        if depth or "%" in lines or "#" in lines:
+            lines, depth = _without_block_comments(lines, depth)
         if any(sign in lines for sign in ("'", '"', "%", "#", "...")):
             lines = _NOT_CODE.sub(lambda part: stand_in[part[0][0]], lines)
         yield lines
+
+
+def _without_block_comments(lines: str, depth: int) -> tuple[str, int]:
+    """Their line ends stay. They nest, and `depth` is how many are open before and after."""
+    pieces = _BLOCK_COMMENT_MARK.split(lines)
+    for k, piece in enumerate(pieces):
+        if k % 2:
+            pieces[k], depth = "", max(depth + (1 if piece == "{" else -1), 0)
+        elif depth:
+            pieces[k] = "\n" * piece.count("\n")
+    return "".join(pieces), depth
 
 
 def _next_bracket(code: str, start: int) -> re.Match[str] | None:

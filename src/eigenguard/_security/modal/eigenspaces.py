@@ -37,7 +37,7 @@ class Basis:
     vectors: SparseColumns
     """These states by vectors."""
     changes: list[SparseColumns]
-    """How each probe moves them."""
+    """How the probes move them, for those that do."""
     error: SparseColumns
     """What the tolerance and rounding may do to each entry besides."""
     root: Ints
@@ -108,7 +108,7 @@ class _Blocks:
         return Basis(
             states=self.members.ravel(),
             vectors=matrix(given),
-            changes=[matrix(probe - given) for probe in probed],
+            changes=[matrix(probe - given) for probe in probed if (probe != given).any()],
             error=matrix(ROUNDING * np.abs(given) + rounding[vector]),
             root=self.numbers[root],
             rank=np.concatenate([batch.rank for batch in batches]),
