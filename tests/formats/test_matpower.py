@@ -80,6 +80,7 @@ def test_pmus(read):
         ("mpc.branch = [\n  10 20 0 0.5", "Z = 4;\nmpc.branch = [\n  10 20 0 2/Z"),
         ("  20 35", "% 20 35 0 9 0 0 0 0 0 0 1; ];\n  20 35"),
         ("  20 35", "%{\n 20 35 0 9 0 0 0 0 0 0 1;\n%}\n  20 35"),
+        ("  20 35", "%{\n %{\n ];\n %}\n 20 35 0 9 0 0 0 0 0 0 1;\n%}\n%}\n  20 35"),
         ("mpc.gen", "mpc.bus_name = {'it''s 5% ]'; \"[\"};\nmpc.gen"),
         ("mpc.gen", "mpc.gencost = [1 2]'; % ]'\nmpc.gen"),
         ("mpc.bus =", "mpc.branch = [1 2];\nmpc.bus ="),
@@ -88,7 +89,9 @@ def test_pmus(read):
         ("\n", "\r\n"),
     ],
 )
-def test_other_ways_to_write_the_same_case(read, old, new):
+@pytest.mark.parametrize("stretch", [1, 8192])
+def test_other_ways_to_write_the_same_case(read, old, new, stretch, monkeypatch):
+    monkeypatch.setattr("eigenguard._formats.grids.matlab_source._STRETCH", stretch)
     assert old in CASE
     assert to_dict(read(CASE.replace(old, new))) == to_dict(read(CASE))
 

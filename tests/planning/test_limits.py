@@ -186,3 +186,18 @@ def test_thinning_all_sets_at_once_keeps_the_cheapest_cover(seed, monkeypatch):
     one_by_one = hitting_set.HittingSetSolver(cost).solve(sets, 0, Deadline())
     monkeypatch.setattr("eigenguard._planning.reduction._MANY", 0)
     assert hitting_set.HittingSetSolver(cost).solve(sets, 0, Deadline()) == one_by_one
+
+
+@pytest.mark.parametrize("in_bulk", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_giving_up_file_order_keeps_the_least_cost(seed, in_bulk, monkeypatch):
+    random, graph = np.random.default_rng(seed), nx.gnm_random_graph(90, 120, seed)
+    near = nx.to_numpy_array(graph) + np.eye(90)
+    sets = {tuple(np.flatnonzero(row).tolist()) for row in near}
+    cost = random.integers(1, 2 + seed % 3, 90).tolist()
+    monkeypatch.setattr("eigenguard._planning.reduction._MANY_AGENTS", 0)
+    monkeypatch.setattr("eigenguard._planning.reduction._MANY", 0 if in_bulk else 1000)
+    found = hitting_set.HittingSetSolver(cost).solve(sets, 0, Deadline())
+    least = milp(cost, constraints=LinearConstraint(near, 1), integrality=1, bounds=(0, 1)).fun
+    assert all(found.choice.intersection(members) for members in sets)
+    assert sum(cost[agent] for agent in found.choice) == found.lower == round(least)

@@ -89,4 +89,4 @@ SHARED_ROWS = {
 def test_the_bound_holds_in_a_run_with_the_worst_noise(document):
     scenario = eg.from_dict(document | {"simulation": {"steps": 80, "noise": "worst"}})
     bound = max(eg.certify(scenario).error_bound.values())
-    assert eg.simulate(scenario).estimation_error.tail_max <= bound
+    assert eg.simulate(scenario).estimation_error.tail_max <= bound < float("inf")

@@ -32,8 +32,7 @@ def least_singular_value(matrix: SparseNumbers) -> float:
     height, width = matrix.shape
     if height < width:
         return 0.0
-    lengths = np.diff(matrix.indptr).astype(np.int64)
-    is_sparse = lengths @ lengths <= _MOST_FILL * matrix.nnz
+    is_sparse = np.square(np.diff(matrix.indptr), dtype=np.int64).sum() <= _MOST_FILL * matrix.nnz
     return (is_sparse and _by_gram_matrix(matrix)) or _by_augmented_matrix(matrix)
 
 

@@ -257,7 +257,7 @@ class ExactPlanner:
         return self._demands([*sets, *self._required] if self._requirements_at(index) else sets)
 
     def _demands(self, sets: Iterable[AttackSet]) -> set[Demand]:
-        if len(self.everyone) + len(self.prices.fixed) < len(self.model.plant):
+        if len(self.everyone) < len(self.model.plant):
             sets = {tuple(filter(self.everyone.__contains__, members)) for members in sets}
         return {quota(members, self.redundancy + 1) for members in sets}
 

@@ -10,10 +10,10 @@ from scipy.sparse import csr_array
 from ..._linalg.blocks import largest
 from ..._linalg.echelon import Echelon, Row
 from ..._linalg.singular_value import least_singular_value
-from ..._linalg.tolerance import Margin, scatter
-from ..._model import Floats, Ints, Mask, Partition
+from ..._linalg.tolerance import Margin, SparseNumbers, scatter
+from ..._model import Ints, Mask
 from ..._model.arrays import starts_of_runs
-from .output_matrix import Indices, ModalOutputMatrix
+from .output_matrix import ModalOutputMatrix
 
 
 class UnobservableSubspace:
@@ -55,26 +55,24 @@ class UnobservableSubspace:
         return vector
 
 
-def _scales(rows: Partition, column: Indices, sensitivity: Floats, width: int) -> Floats:
-    """By entry: the divisor that makes the largest sensitivity 1 in each row, then each column."""
-    by_row = np.repeat(np.maximum.reduceat(sensitivity, rows.offsets[:-1]), rows.sizes)
-    by_row *= largest(column, sensitivity / by_row, width)[column]
-    return by_row
-
-
 def rank_ratio(modal: ModalOutputMatrix, trusted: Mask) -> float:
     """The least singular value of C_S·E_λ over all λ, in units of the entries' sensitivity.
 
     Above 1, the trusted agents observe the plant.
     """
     entries = trusted[modal.agent]
-    column, value = modal.column[entries], modal.value[entries]
-    starts = np.flatnonzero(starts_of_runs(modal.row[entries]))
-    height, width = len(starts), modal.width
-    if not width:
+    if not modal.width:
         return np.inf
-    if height < width or not np.bincount(column, minlength=width).all():
+    if not np.bincount(modal.column[entries], minlength=modal.width).all():
         return 0.0
-    rows = Partition(np.append(starts, len(column)))
-    value /= _scales(rows, column, modal.sensitivity[entries], width)
-    return least_singular_value(csr_array((value, column, rows.offsets.copy()), (height, width)))
+    return least_singular_value(_over_sensitivity(modal, entries))
+
+
+def _over_sensitivity(modal: ModalOutputMatrix, entries: Mask) -> SparseNumbers:
+    """These entries, scaled so that the largest sensitivity is 1 in each row, then each column."""
+    column, sensitivity = modal.column[entries], modal.sensitivity[entries]
+    is_first = np.append(starts_of_runs(modal.row[entries]), True)
+    starts = np.flatnonzero(is_first).astype(np.int32)
+    scale = np.repeat(np.maximum.reduceat(sensitivity, starts[:-1]), np.diff(starts))
+    scale *= largest(column, sensitivity / scale, modal.width)[column]
+    return csr_array((modal.value[entries] / scale, column, starts), (len(starts) - 1, modal.width))

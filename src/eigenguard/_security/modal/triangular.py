@@ -11,8 +11,8 @@ import numpy as np
 from ..._linalg.tolerance import TINY
 from ..._model import Floats, Mask
 
-_LARGEST_ENTRY = 1e3
-"""Beyond this, an eigenvalue is so near another that its vector is left to the general route."""
+_WELL_CONDITIONED = 100
+"""A vector this long, or a link this far below the block's entries, is left to LAPACK."""
 
 
 def substituted(a: Floats, values: Floats, same: Mask, reach: Mask) -> tuple[Floats, Floats, Mask]:
@@ -24,7 +24,7 @@ def substituted(a: Floats, values: Floats, same: Mask, reach: Mask) -> tuple[Flo
     eigenvector is then the x of the path's last state.
 
     Returns the vectors as columns; each state's link, with 0 for the last; and by state, whether
-    its eigenvalue is repeated exactly, along one path, and far from the others.
+    its eigenvalue is repeated exactly, along one path, and well conditioned.
     """
     size = a.shape[-1]
     eye, diagonal = np.eye(size, dtype=bool), np.einsum("...ii->...i", a)
@@ -45,8 +45,10 @@ def substituted(a: Floats, values: Floats, same: Mask, reach: Mask) -> tuple[Flo
         links /= lengths
 
     is_looped = (reach & reach.mT & ~eye).sum(2) > 0
-    is_large = ~(lengths < _LARGEST_ENTRY).all(0)
+    spread = np.maximum(np.abs(coupling[0]).max((1, 2)), np.ptp(diagonal[0], axis=1))[:, None]
+    is_strong = (depth == 1) | (np.abs(links[0]) * _WELL_CONDITIONED > spread)
+    is_clear = is_strong & (lengths < _WELL_CONDITIONED).all(0)
     is_parallel = ~(reach | reach.mT)
     is_unequal = diagonal[0, :, :, None] != diagonal[0, :, None, :]
-    unfit = is_large | (same & (is_parallel | is_unequal)).any(1)
+    unfit = ~is_clear | (same & (is_parallel | is_unequal)).any(1)
     return vectors, links, ~(is_looped[:, :, None] | (same & unfit[:, :, None])).any(1)
