@@ -75,7 +75,7 @@ class Relaying:
 
     def dependent_after_losses(self, choice: Choice, count: int, deadline: Deadline) -> list[int]:
         found = set(self.dependent(choice))
-        for lost in AfterLosses(self, count, deadline).fatal(choice):
+        for lost in AfterLosses(self, count, deadline).fatal(choice) if count else ():
             hidden = self._hides(choice - lost)  # then time is up, and nobody is known to be served
             found.update(
                 self._servable if hidden else self._dependent(choice - lost, self._servable)

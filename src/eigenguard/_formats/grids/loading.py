@@ -12,7 +12,7 @@ from ..text import check_size, read_text, reading
 from .matpower import listed_case
 from .pandapower_net import listed_network, parsed_network
 from .psse import listed_raw
-from .topology import Listed
+from .topology import BusBranchModel
 
 
 def load_grid(path: Path, meters: Meters, zero_injection: bool, key: str | None = None) -> Scenario:
@@ -66,7 +66,7 @@ def from_pandapower(
 
 
 def _scenario(
-    listed: Listed, meters: Meters, zero_injection: bool, name: str, warnings: list[str]
+    listed: BusBranchModel, meters: Meters, zero_injection: bool, name: str, warnings: list[str]
 ) -> Scenario:
     if not len(listed.buses):
         raise InputError("no bus is in service", remedy="Put some in service")

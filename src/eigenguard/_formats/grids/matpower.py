@@ -16,9 +16,8 @@ from ..limits import check_limit
 from ..text import read_text
 from .matlab_source import Literal
 from .matpower_source import COLUMNS, CaseSource
-from .topology import Listed
+from .topology import ISOLATED, REFERENCE, BusBranchModel
 
-_REFERENCE, _ISOLATED = 3, 4
 _TOPOLOGY = {
     "bus": ("BUS_I", "BUS_TYPE"),
     "branch": ("F_BUS", "T_BUS", "BR_X", "TAP", "BR_STATUS"),
@@ -79,7 +78,9 @@ class _Table:
         return rows
 
 
-def listed_case(path: Path, zero_injection: bool, key: str | None) -> tuple[Listed, list[str]]:
+def listed_case(
+    path: Path, zero_injection: bool, key: str | None
+) -> tuple[BusBranchModel, list[str]]:
     """What is in service, with warnings about whatever was left out."""
     used = _WITH_INJECTIONS if zero_injection else _TOPOLOGY
     if path.suffix.lower() == ".mat":
@@ -151,12 +152,12 @@ def _saved_tables(
     }, [name for struct, _, name in places if struct and struct in structs and name.isidentifier()]
 
 
-def _in_service(tables: Mapping[str, _Table]) -> tuple[Listed, list[str]]:
+def _in_service(tables: Mapping[str, _Table]) -> tuple[BusBranchModel, list[str]]:
     bus, branch = tables["bus"], tables["branch"]
     check_limit(len(bus.numbers) + len(branch.numbers), MAX_AGENTS, "buses and branches")
     numbers, kinds = _bus_numbers(bus), bus.column("BUS_TYPE")
     bus.refuse(~np.isin(kinds, (1, 2, 3, 4)), "the bus type is unknown", "Give 1, 2, 3 or 4")
-    live = kinds != _ISOLATED
+    live = kinds != ISOLATED
     if not live.any():
         raise InputError("no bus is in service", field="mpc.bus", remedy="Add buses of type 1 to 3")
 
@@ -172,9 +173,9 @@ def _in_service(tables: Mapping[str, _Table]) -> tuple[Listed, list[str]]:
         closed = np.append(closed, (state != 0) & (status != 0))
         reactance = np.append(reactance, np.zeros(len(state)))
     closed &= live[ends].all(axis=1)
-    grid = Listed(
+    grid = BusBranchModel(
         buses=numbers[live].astype(np.int64),
-        is_reference=kinds[live] == _REFERENCE,
+        is_reference=kinds[live] == REFERENCE,
         is_idle=_idle(tables, numbers)[live],
         is_internal=np.zeros(live.sum(), dtype=bool),
         branches=np.flatnonzero(closed) + 1,

@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._model import Ints, Mask
 from ..extras import imported, quietly
-from .topology import Listed
+from .topology import REFERENCE, BusBranchModel
 
 _NO_POWER = ("switch", "shunt", "measurement")
 _BRANCHES = ("line", "impedance")
@@ -51,7 +51,7 @@ def _has_buses(part: Any) -> bool:
     return isinstance(part, dict) and 'bus"' in str(part.get("_object"))[:2000]
 
 
-def listed_network(network: Any) -> Listed:
+def listed_network(network: Any) -> BusBranchModel:
     """Buses keep their index, and branches are numbered from 1: lines, then transformers."""
     converter = imported("pandapower.converter.pypower", "pandapower")
     if type(network).__name__ != "pandapowerNet":
@@ -82,9 +82,9 @@ def listed_network(network: Any) -> Listed:
     numbers = np.flatnonzero(case["internal"]["branch_is"]) + 1
     reactance = branch[:, 3] * np.where(branch[:, 8] == 0, 1, branch[:, 8])
     count, everyone = int((~loose).sum()), np.ones(len(real), dtype=bool)
-    return Listed(
+    return BusBranchModel(
         buses=np.append(real, net.bus.index.max() + 1 + np.arange(count)),
-        is_reference=np.append(~everyone, bus[~loose, 1] == 3),
+        is_reference=np.append(~everyone, bus[~loose, 1] == REFERENCE),
         is_idle=np.append(everyone, idle[~loose]),
         is_internal=np.append(~everyone, np.ones(count, dtype=bool)),
         branches=np.append(numbers[~dangling], np.zeros(len(ties), dtype=np.int64)),

@@ -16,7 +16,7 @@ import numpy as np
 from ..._errors import InputError, listing
 from ..extras import imported, quietly
 from ..text import read_text
-from .topology import Listed
+from .topology import ISOLATED, REFERENCE, BusBranchModel
 
 _INJECTING = (
     "loads",
@@ -30,7 +30,6 @@ _SECTIONS = (
     "multi-section zone transfer owner facts switched gne induction"
 )
 _NOT_MODELLED = ("multi-terminal", "facts", "gne", "induction")
-_REFERENCE, _ISOLATED = 3, 4
 
 
 def _records(text: str) -> dict[str, list[list[str]]]:
@@ -69,7 +68,7 @@ def _transformers(lines: list[list[str]]) -> int:
     return count
 
 
-def listed_raw(path: Path) -> tuple[Listed, list[str]]:
+def listed_raw(path: Path) -> tuple[BusBranchModel, list[str]]:
     """Buses keep their numbers, and branches are numbered from 1: lines, then transformers."""
     library, records = imported("pypowsybl.network", "psse"), _records(text := read_text(path))
     with quietly("PowSyBl", "this file, which must be of PSS/E version 32, 33 or 35"):
@@ -91,7 +90,7 @@ def listed_raw(path: Path) -> tuple[Listed, list[str]]:
 
     def end(row: Any, side: int) -> int | None:
         bus = place[getattr(row, f"bus_breaker_bus{side}_id")]
-        return bus if getattr(row, f"connected{side}") and kind[bus] != _ISOLATED else None
+        return bus if getattr(row, f"connected{side}") and kind[bus] != ISOLATED else None
 
     links = [(end(row, 1), end(row, 2), row.x) for row in table("lines")]
     _check_count("lines", len(records["branch"]), len(links))
@@ -119,10 +118,10 @@ def listed_raw(path: Path) -> tuple[Listed, list[str]]:
     powered += [bus for bus, number in enumerate(sorted(numbers)) if str(number) in cells]
     kind = np.pad(kind, (0, len(stars)))
     nodes = np.arange(len(place) + len(stars))
-    used = np.isin(nodes, ends) | ((kind != _ISOLATED) & (nodes < len(place)))
-    listed = Listed(
+    used = np.isin(nodes, ends) | ((kind != ISOLATED) & (nodes < len(place)))
+    listed = BusBranchModel(
         buses=np.append(np.sort(numbers), max(numbers) + 1 + np.arange(len(stars)))[used],
-        is_reference=kind[used] == _REFERENCE,
+        is_reference=kind[used] == REFERENCE,
         is_idle=~np.isin(nodes, powered)[used],
         is_internal=nodes[used] >= len(place),
         branches=np.array([link[0] for link in live], dtype=np.int64),

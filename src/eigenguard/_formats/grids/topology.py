@@ -12,12 +12,14 @@ from ..._model import Floats, Ints, Mask
 from ..._systems import MAX_AGENTS, Grid
 from ..limits import check_limit
 
+REFERENCE, ISOLATED = 3, 4
+"""Bus types, as MATPOWER and PSS/E number them."""
 _NEGLIGIBLE = 1e-9
 """A share of the median reactance. What is below it is a rounded zero, or as good as one."""
 
 
 @dataclass(frozen=True)
-class Listed:
+class BusBranchModel:
     """What is in service. A closed switch is a branch with no reactance."""
 
     buses: Ints

@@ -22,7 +22,7 @@ from scipy.sparse import issparse
 from .. import limits
 from ..limits import check_limit
 from .matlab_objects import state_space
-from .variables import Found, Holder, Loader, not_numbers, with_checked_indices
+from .variables import Container, Found, Loader, not_numbers, with_checked_indices
 
 HEADER_BYTES = 128
 BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
@@ -100,7 +100,7 @@ class _Array:
         return (f"{record}.{name.decode(errors='replace')}" for record in records for name in names)
 
 
-def variables_of(path: Path, order: str) -> Iterator[tuple[str, Loader | Holder | None]]:
+def variables_of(path: Path, order: str) -> Iterator[tuple[str, Loader | Container | None]]:
     """The variables at the top level. A MATLAB object has no loader."""
     position, size = HEADER_BYTES, path.stat().st_size
     while position + 8 <= size:
@@ -110,11 +110,14 @@ def variables_of(path: Path, order: str) -> Iterator[tuple[str, Loader | Holder 
         whole = partial(_whole, path, position, order)
         if start.kind == _OPAQUE:
             name = start.text(1)
-            yield name, Holder(partial(state_space, path, name)) if start.text(3) == "ss" else None
+            yield (
+                name,
+                Container(partial(state_space, path, name)) if start.text(3) == "ss" else None,
+            )
         elif not (name := start.text(2)):
             pass  # the data behind the objects
         elif start.kind in (_CELL, _STRUCT, _OLD_OBJECT):
-            yield name, Holder(partial(_members, whole, name))
+            yield name, Container(partial(_members, whole, name))
         else:
             yield name, partial(_numbers, whole) if start.kind in _NUMERIC else not_numbers
         position = after

@@ -18,7 +18,7 @@ from ..limits import check_limit
 from . import mat5
 from .delimited import open_csv
 from .matlab_objects import state_space
-from .variables import Found, Holder, Loader, MatrixFile, not_numbers, with_checked_indices
+from .variables import Container, Found, Loader, MatrixFile, not_numbers, with_checked_indices
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NUMBERS_AS_TEXT = frozenset(b"0123456789+-.eEdD,;InfNa \t\r\n")
@@ -50,13 +50,13 @@ def _version_4(path: Path) -> Found:
     return ((name, partial(with_checked_indices, value)) for name, value in stored.items())
 
 
-def _hdf5_variables(path: Path, file: Any) -> Iterator[tuple[str, Loader | Holder | None]]:
+def _hdf5_variables(path: Path, file: Any) -> Iterator[tuple[str, Loader | Container | None]]:
     for name, node in _members(file):
         is_struct = "MATLAB_sparse" not in node.attrs and isinstance(node, Mapping)
         if _matlab_class(node) == "ss":
-            yield name, Holder(partial(state_space, path, name))
+            yield name, Container(partial(state_space, path, name))
         elif is_struct or _matlab_class(node) == "cell":
-            yield name, Holder(partial(_hdf5_variable, path, name))
+            yield name, Container(partial(_hdf5_variable, path, name))
         else:
             yield from _hdf5_node(path, node, name, 0)
 

@@ -24,7 +24,7 @@ _MOST_UNASKED = 100_000
 """Members of one struct or cell that are listed in a search for something else."""
 
 
-class Holder(NamedTuple):
+class Container(NamedTuple):
     """A struct, cell or object, whose members are listed only when they are needed."""
 
     members: Callable[[], Found]
@@ -99,22 +99,22 @@ class MatrixFile:
     doubts: Doubts = _NO_DOUBTS
     labels: tuple[Labels, Labels] = _NO_LABELS, _NO_LABELS
     """Of the rows and of the columns, where a file of one matrix has any."""
-    _holders: dict[str, Holder] = field(default_factory=dict)
+    _containers: dict[str, Container] = field(default_factory=dict)
     _unlisted: dict[str, InputError] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, path: Path, found: Iterable[tuple[str, Loader | Holder | None]]) -> MatrixFile:
+    def of(cls, path: Path, found: Iterable[tuple[str, Loader | Container | None]]) -> MatrixFile:
         file = cls(path, {})
         file._take(found, limits.VARIABLES)
         return file
 
-    def _take(self, found: Iterable[tuple[str, Loader | Holder | None]], most: int) -> None:
+    def _take(self, found: Iterable[tuple[str, Loader | Container | None]], most: int) -> None:
         every = dict(islice(found, most + 1))
         check_limit(len(every), most, "or more variables")
         check_limit(len(every) + len(self.variables), limits.VARIABLES, "or more variables")
         for key, value in every.items():
-            if isinstance(value, Holder):
-                self._holders[key] = value
+            if isinstance(value, Container):
+                self._containers[key] = value
             elif value is None:
                 self.objects.append(key)
             else:
@@ -122,12 +122,12 @@ class MatrixFile:
 
     def _list(self, name: str, most: int) -> None:
         with decoding(self.path):
-            self._take(self._holders[name].members(), most)
-        del self._holders[name]
+            self._take(self._containers[name].members(), most)
+        del self._containers[name]
 
     def _list_all(self) -> None:
         """One that cannot be listed is in the way only if nothing else serves."""
-        for name in [name for name in self._holders if name not in self._unlisted]:
+        for name in [name for name in self._containers if name not in self._unlisted]:
             try:
                 self._list(name, min(_MOST_UNASKED, limits.VARIABLES))
             except InputError as error:
@@ -135,7 +135,7 @@ class MatrixFile:
 
     def raise_unlisted(self) -> None:
         for name, error in self._unlisted.items():
-            if name in self._holders:
+            if name in self._containers:
                 raise error
 
     def read(self, key: object) -> object:
@@ -176,7 +176,7 @@ class MatrixFile:
 
     def _resolve(self, key: object) -> str:
         name = "" if key is None else str(key)
-        if (head := re.split(r"[.({]", name)[0]) in self._holders:
+        if (head := re.split(r"[.({]", name)[0]) in self._containers:
             self._list(head, limits.VARIABLES)
         if name not in self.variables:
             self._list_all()
