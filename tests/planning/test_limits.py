@@ -201,3 +201,37 @@ def test_giving_up_file_order_keeps_the_least_cost(seed, in_bulk, monkeypatch):
     least = milp(cost, constraints=LinearConstraint(near, 1), integrality=1, bounds=(0, 1)).fun
     assert all(found.choice.intersection(members) for members in sets)
     assert sum(cost[agent] for agent in found.choice) == found.lower == round(least)
+
+
+@pytest.mark.parametrize("request_", [{"budget": 1}, {"target_index": 2}])
+def test_a_rank_that_depends_on_the_order_of_elimination_gives_no_higher_index(request_):
+    """Its eigenvalues are as far apart as the tolerance, and one order leaves a mode unread."""
+    a = [
+        [0.998, 0, 0, 0, 0, 0],
+        [0, 0.999, 0.0011457, 0, 0, 0],
+        [0, 0, 1.0, 0, 0, 0],
+        [0, -17.448, 0, 1.0, 0, 0],
+        [0, 1.0471e-08, 1.0542e-08, 0, 0.998, 0],
+        [0, -0.00032662, 3.6101e-05, 0, 29.997, 1.0],
+    ]
+    sensors = [
+        [[0, 5.236, 0.99995, 0.010001, -1000300.0, 1000.1]],
+        [
+            [-1000.1, 34.905, 2.0005, 0, 1999600.0, 0],
+            [1000.2, 0, 2.0, -0.0020282, 999880.0, 1999.9],
+        ],
+        [
+            [1000.2, 34.898, -1.0003, 0, -1000100.0, 0],
+            [1000.2, 5.2357, 1.0003, -0.00089999, 999840.0, 0],
+            [299.94, 34.91, 0.99985, 0.019999, 0, 0],
+        ],
+        [
+            [1.0, 0, 0.00099977, 1.0003e-05, -999.74, -0.066678],
+            [0, 0.017448, 0, 0, 0, 0],
+            [1.0001, -0.017457, 0.00099995, 0, 1000.0, 1.0002],
+        ],
+    ]
+    scenario = scenario_of(np.array(a), list(map(np.array, sensors))).replace(tolerance=1e-3)
+    found = plan(scenario, **request_)
+    assert found.fragile
+    assert found.index <= security_index(scenario, found.secure).index

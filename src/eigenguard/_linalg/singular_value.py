@@ -33,11 +33,12 @@ def least_singular_value(matrix: SparseNumbers) -> float:
     if height < width:
         return 0.0
     is_sparse = np.square(np.diff(matrix.indptr), dtype=np.int64).sum() <= _MOST_FILL * matrix.nnz
-    return (is_sparse and _by_gram_matrix(matrix)) or _by_augmented_matrix(matrix)
+    found = _by_gram_matrix(matrix) if is_sparse and width else None
+    return _by_augmented_matrix(matrix) if found is None else found
 
 
-def _by_gram_matrix(matrix: SparseNumbers) -> float:
-    """0 if rounding could matter. A column that shares no row has its norm as a singular value."""
+def _by_gram_matrix(matrix: SparseNumbers) -> float | None:
+    """None if rounding could matter. The norm of a column that shares no row is such a value."""
     gram = csr_array(matrix.conj(copy=False).T.tocsr() @ matrix)
     norms, is_shared = np.sqrt(gram.diagonal().real), np.diff(gram.indptr) > 1
     least = float(norms.min())
@@ -45,11 +46,11 @@ def _by_gram_matrix(matrix: SparseNumbers) -> float:
         gram = gram if is_shared.all() else gram[is_shared][:, is_shared]
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
         if (solve := _solver(gram.T.conj(copy=False), **options)) is None:
-            return 0.0
+            return None
         vector = np.zeros(len(norms), dtype=gram.dtype)
         vector[is_shared] = _iterated(solve, gram.shape[0])
         least = min(float(np.linalg.norm(matrix @ vector)), least)
-    return least if least * _WELL_CONDITIONED > norms.max() else 0.0
+    return least if least * _WELL_CONDITIONED > norms.max() else None
 
 
 def _by_augmented_matrix(matrix: SparseNumbers) -> float:

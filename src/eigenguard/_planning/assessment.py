@@ -42,6 +42,10 @@ class Question:
         """The plan for a solution: break its ties, find its index anew, and see what is proven."""
         scenario, choice, deadline = self.scenario, solution.choice, deadline.overtime(_OVERTIME)
         verdict = self._verdict(choice, deadline, max(solution.reached, 1))
+        if verdict.margin.fragile and 1 < verdict.lower < math.inf:
+            # The method's bound may rest on a close call that a search from 1 decides otherwise.
+            afresh = self._verdict(choice, deadline.share(0.5), 1)
+            verdict = afresh if afresh.upper < verdict.lower else verdict
         relaying = self.relaying if verdict.lower == math.inf else None
         if choice and verdict.lower > 1 and not (self.redundancy or self.accuracy):
             priced = self.prices, self.cost_of or self.prices.cost

@@ -59,7 +59,6 @@ def solve_milp(
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("mip_rel_gap", 0.0)
-    highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)  # covers are easy to find
     highs.setOptionValue("objective_target", (lower + common / 2) / unit)
     highs.setOptionValue("time_limit", deadline.left)
     highs.passModel(model)

@@ -28,7 +28,7 @@ def simplified(
 ) -> tuple[set[int], list[Choice | Quota]]:
     """The agents that must be chosen, and the demands that are left to meet.
 
-    They keep the first cheapest answer in file order, unless that would leave thousands of agents.
+    They keep the first cheapest answer in file order, unless that leaves over a thousand agents.
     """
     chosen, left = _reduced(demands, cost, keeps_order=True)
     if len(frozenset().union(*(unpacked(demand)[0] for demand in left))) > _MANY_AGENTS:

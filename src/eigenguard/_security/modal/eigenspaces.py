@@ -136,12 +136,9 @@ class _Blocks:
 
     def _by_substitution(self, wanted: Mask) -> _Batch:
         """For those of the roots that have one eigenvector, beyond doubt, in a triangular block."""
-        same, values = (
-            self.root[:, :, None] == self.root[:, None, :],
-            self.values.real[:, self.root],
-        )
-        vectors, links, fits = substituted(self.a, values, same, self.reach)
-        is_last = np.einsum("bjk->bk", same & self.reach, dtype=np.int64) == 1
+        same = self.root[:, :, None] == self.root[:, None, :]
+        values = self.values.real[:, self.root]
+        vectors, links, is_last, fits = substituted(self.a, values, same, self.reach)
         linked = wanted[self.root] & fits & ~is_last
         root, links = self.root[linked], links[:, linked]
         rounding = ROUNDING * self.norm[self.home[root]]
@@ -152,7 +149,7 @@ class _Blocks:
         error = largest(root, _VECTOR_ERROR + rounding / strength, len(wanted))
 
         found = (wanted & (doubt < _INDEPENDENT))[self.root] & fits & is_last
-        roots, vectors = self.root[found], vectors.mT[:, found]
+        roots, vectors = self.root[found], vectors[:, found]
         self.margin.keep(1 / (float(doubt[roots].max(initial=0)) + TINY))
         vectors /= np.sqrt(np.einsum("crs,crs->cr", vectors, vectors))[..., None]
         vectors *= np.einsum("crs,rs->cr", vectors, vectors[0])[..., None]

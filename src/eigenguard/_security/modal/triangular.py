@@ -2,53 +2,68 @@
 
 A block is triangular, in some order of its states, if no loop joins two of them. Integrators and
 lags in series make such blocks, and for them a call of LAPACK costs far more than its arithmetic.
+
+State k has the eigenvalue λ = a_kk. Its vector x has x_k = 1, and solves (A − λ) x = 0 in the rows
+of all other eigenvalues. If the states that share λ lie on one path, then each x leaves a residual,
+its *link*, in the row of the next such state. Unless a link is zero they form one Jordan chain,
+whose only eigenvector is the x of the path's last state.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._linalg.tolerance import TINY
 from ..._model import Floats, Mask
 
-_WELL_CONDITIONED = 100
-"""A vector this long, or a link this far below the block's entries, is left to LAPACK."""
+_LONGEST_VECTOR = 100
+_WEAKEST_LINK = 0.01
+"""As a share of the block's couplings, or of the range of its eigenvalues if that is larger."""
 
 
-def substituted(a: Floats, values: Floats, same: Mask, reach: Mask) -> tuple[Floats, Floats, Mask]:
-    """For each state k, the x with x_k = 1 that solves (A − λ_k) x = 0 in other eigenvalues' rows.
+class Substituted(NamedTuple):
+    vectors: Floats
+    """By copy, block and state: its x."""
+    links: Floats
+    """By copy, block and state, for an x of length 1."""
+    is_last: Mask
+    """By block and state."""
+    fits: Mask
+    """By block and state: its eigenvalue is simple or one exact chain, and well conditioned."""
 
-    `a` and `values` are by copy and block. `same` says which states share an eigenvalue, and
-    `reach` which states, as rows, each one drives. Where the states of one eigenvalue lie on one
-    path, they form a Jordan chain, unless the *link* from one to the next cancels. Its only
-    eigenvector is then the x of the path's last state.
 
-    Returns the vectors as columns; each state's link, with 0 for the last; and by state, whether
-    its eigenvalue is repeated exactly, along one path, and well conditioned.
+def substituted(a: Floats, values: Floats, same: Mask, reach: Mask) -> Substituted:
+    """`a` and its eigenvalues `values` are by copy and block.
+
+    By block and pair of states, `same` says that they share an eigenvalue, and `reach` that the
+    second drives the first or is it.
     """
     size = a.shape[-1]
     eye, diagonal = np.eye(size, dtype=bool), np.einsum("...ii->...i", a)
-    depth = np.einsum("bjk->bk", same & reach, dtype=np.int64)
-    is_link = same & (depth[:, :, None] + 1 == depth[:, None, :])
+    from_end = np.einsum("bjk->bk", same & reach, dtype=np.int64) - 1
+    is_link, is_last = same & (from_end[:, :, None] + 1 == from_end[:, None, :]), from_end == 0
     with np.errstate(all="ignore"):
         inverse = np.where(same, 0, 1 / (values[..., None, :] - diagonal[..., None]))
         vectors, driven = np.zeros_like(a) + eye, (coupling := a * ~eye)
         for _ in range(size - 1):
             vectors = inverse * driven + eye
             driven = coupling @ vectors
-        links = np.einsum("cbjk,bjk->cbk", driven, is_link)
-        # A probe splits a repeated eigenvalue, which turns its eigenvector along the chain.
-        block, j, k = np.nonzero(is_link & (depth == 1)[:, :, None])
-        turn = (values - diagonal)[:, block, j] / (links[:, block, k] + TINY)
-        lengths = np.sqrt(np.einsum("cbjk,cbjk->cbk", vectors, vectors))
-        vectors.mT[:, block, j] += turn[..., None] * vectors.mT[:, block, k]
+        vectors, links = vectors.mT, np.einsum("cbjk,bjk->cbk", driven, is_link)
+        lengths = np.sqrt(np.einsum("cbkj,cbkj->cbk", vectors, vectors))
+        # A probe splits a repeated eigenvalue, which adds a little of the chain's next vector.
+        block, last, before = np.nonzero(is_link & is_last[:, :, None])
+        share = (values - diagonal)[:, block, last] / (links[:, block, before] + TINY)
+        vectors[:, block, last] += share[..., None] * vectors[:, block, before]
         links /= lengths
 
-    is_looped = (reach & reach.mT & ~eye).sum(2) > 0
-    spread = np.maximum(np.abs(coupling[0]).max((1, 2)), np.ptp(diagonal[0], axis=1))[:, None]
-    is_strong = (depth == 1) | (np.abs(links[0]) * _WELL_CONDITIONED > spread)
-    is_clear = is_strong & (lengths < _WELL_CONDITIONED).all(0)
+    scale = np.maximum(np.abs(coupling[0]).max((1, 2)), np.ptp(diagonal[0], axis=1))[:, None]
+    is_strong = is_last | (np.abs(links[0]) > _WEAKEST_LINK * scale)
     is_parallel = ~(reach | reach.mT)
     is_unequal = diagonal[0, :, :, None] != diagonal[0, :, None, :]
-    unfit = ~is_clear | (same & (is_parallel | is_unequal)).any(1)
-    return vectors, links, ~(is_looped[:, :, None] | (same & unfit[:, :, None])).any(1)
+    is_clear = is_strong & (lengths < _LONGEST_VECTOR).all(0)
+    is_clear &= ~(same & (is_parallel | is_unequal)).any(1)
+    is_looped = (reach & reach.mT & ~eye).sum(2) > 0
+    fits = ~(is_looped[:, :, None] | (same & ~is_clear[:, :, None])).any(1)
+    return Substituted(vectors, links, is_last, np.asarray(fits))

@@ -108,8 +108,10 @@ class FlatSearch:
             if rest.shape[2] and self._visit(rest, attacked, quota, collector, deadline):
                 minimal = False
             attacked.add(agent)
+        if not seeing:  # a close call went the other way before, so any agent may be enough
+            self.margin.doubt()
         if minimal:
-            collector.offer(seeing)
+            collector.offer(seeing or self.owner[:1].tolist())
         return True
 
     def _has_enough(self, collector: AttackCollector) -> bool:
