@@ -10,8 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._deadline import Deadline
-from .._model import Floats, Mask, Scenario
+from .._model import Mask, Scenario
 from .._security import trusting
+from .channels import Channels
 from .kalman_error import MOST_STATES, KalmanErrors, Window
 from .losses import Losses
 from .prices import Choice, Prices
@@ -76,29 +77,21 @@ class Accuracy:
                     break
         return above
 
-    @property
-    def has_tangents(self) -> bool:
-        return self._plant.states.total + self._plant.disturbances.entries.total <= MOST_STATES
-
-    def tangent(self, shares: Floats) -> tuple[Floats, float] | None:
-        """Weights, and the least weighted sum that a plan can have, by agent.
-
-        The inequality is tightest near these `shares` of each agent's information.
-        """
-        shares = np.append(shares, 1)
-        shares[self._prices.fixed] = 1
-        if (found := self._whole.model.relaxed(shares[self._whole.sensor])) is None:
-            return None
-        variance, falls = found
-        weights = np.bincount(self._whole.sensor, falls.clip(min=0), len(shares)).astype(float)
-        weights[[*self._prices.fixed, -1]] = 0
-        needed = variance**2 / (self.max_error * _AGREE) ** 2 - variance
-        return weights[:-1], needed + float(weights @ shares)
-
     @cached_property
-    def _whole(self) -> Window:
+    def channels(self) -> Channels | None:
+        """One filter on all that can be secure, if the plant is small enough to have one."""
+        if self._plant.states.total + self._plant.disturbances.entries.total > MOST_STATES:
+            return None
         groups = np.arange(len(self._plant.groups))
-        return self._errors.window(groups, groups)
+        whole, trusted = self._errors.window(groups, groups), self._trusted(self._everyone)
+        rows, untold = trusted[whole.sensor], ~trusted[whole.actuator]
+        best = whole.model.filter(rows, untold)
+        if best is None or not len(best.A) or not rows.any():
+            return None
+        place = np.full(len(trusted), -1)
+        place[self._prices.candidates] = range(len(self._everyone))
+        owner = place[np.append(whole.sensor[rows], whole.actuator)]
+        return Channels(best, owner, whole.model.input_variance, self.max_error * _AGREE)
 
     def _trusted(self, choice: Choice) -> Mask:
         return trusting(len(self._plant), [*self._prices.fixed, *choice])

@@ -1,162 +1,199 @@
 """Branch and bound for an accurate plan among a few dozen agents whose sensors all matter.
 
-There a set that fails rules out few others, so the hitting-set problem learns slowly. Tangents to
-the error, as a function of each agent's share of information, rule out whole branches.
+There a set that fails rules out few others, so the hitting-set problem learns slowly. A relaxation
+of the error rules out whole branches, and its rounded solutions are the candidate plans. The branch
+with the least bound goes first, so that bound holds for all plans whenever the time runs out.
 """
 
 from __future__ import annotations
 
+import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .._deadline import Deadline, OutOfTime
-from .._model import Floats
-from .accuracy import Accuracy
-from .prices import Choice, Prices
+from .._model import Floats, Ints, Mask
+from .channels import Channels
+from .prices import Choice, Prices, money
+from .relaxation import RandomPlan, relax
+from .requirements import indispensable
 
 MOST_AGENTS = 100
-_TRIED = 3
-_FIRST_REFINEMENTS = 60
-_REFINEMENTS = 4
-"""Of the relaxation, in one attempt to rule a branch out."""
+_ROOT_STEPS, _STEPS = range(30, 31), range(2, 6)
+_ROOT_DRAWS = 50
+_MOST_LISTED = 500_000
+"""Entries in the matrices of all the plans of a branch, up to which listing them is quicker."""
+_SURELY = 1 - 1e-9
+"""A cost is at least this share of what floating point makes it."""
 
-_Tangent = tuple[Floats, float]
+
+@dataclass(frozen=True, order=True)
+class _Branch:
+    """The plans that have all the `secure` agents, and otherwise only `undecided` ones."""
+
+    lower: float
+    secure: Mask = field(compare=False)
+    undecided: Mask = field(compare=False)
+    start: RandomPlan = field(compare=False)
 
 
 class Branching:
-    """Improves on `best`, and raises the `lower` bound on its cost. `accepts` admits a plan."""
+    """Improves on `best`, and raises the `lower` bound on its cost.
+
+    Only `accepts` admits a plan, and it must admit any plan that holds one which it admits.
+    """
 
     def __init__(
-        self, accuracy: Accuracy, prices: Prices, accepts: Callable[[Choice], bool], best: Choice
+        self,
+        channels: Channels,
+        prices: Prices,
+        redundancy: int,
+        accepts: Callable[[Choice], bool],
+        best: Choice,
     ) -> None:
-        self._accuracy, self._prices, self._accepts, self.best = accuracy, prices, accepts, best
-        self.lower = 0
+        self._channels, self._prices, self._redundancy = channels, prices, redundancy
+        self._accepts, self.best, self.lower = accepts, best, 0
+        self._agents, self._random = np.array(prices.candidates), np.random.default_rng(0)
         self._step = math.gcd(*(prices.extra[agent] for agent in prices.candidates)) or 1
-        self._cost = np.array([extra / self._step for extra in prices.extra])
+        self._cost = np.array([prices.extra[agent] / self._step for agent in prices.candidates])
+        losses = len(self._cost) if redundancy else 1
+        self._fresh = RandomPlan.start(len(self._cost), losses, len(channels.filter.holders))
 
     def run(self, deadline: Deadline) -> None:
-        self._deadline = deadline
-        free = frozenset(agent for agent in self._prices.candidates if not self._cost[agent])
-        priced = sorted({*self._prices.candidates} - free)
-        with suppress(OutOfTime):
-            self._improve(self._greedy(free, priced), lambda agent: -self._cost[agent])
-            shares = self._relax(free, priced)
-            self._exchange(sorted(priced, key=lambda agent: -shares[agent]))
-            self._visit(free, priced, [])
-            deadline.check()  # for want of time, `accepts` may have said no
-            self.lower = self._prices.spent(self.best)
-
-    def _greedy(self, chosen: Choice, priced: list[int]) -> Choice:
-        """A first plan: add whoever lowers the error fastest for the money, until it will do."""
-        left = list(priced)
-        while left and not self._accepts(chosen):
-            self._deadline.check()
-            shares = np.full(len(self._cost), 1e-6)
-            shares[list(chosen)] = 1
-            tangent = self._accuracy.tangent(shares)
-            # The slope overrates a precise sensor, so the steepest few are tried in full.
-            left.sort(key=lambda a: -tangent[0][a] / self._cost[a] if tangent else self._cost[a])
-            error = partial(self._accuracy.error, deadline=self._deadline)
-            before = min(error(chosen), 1e100)
-            taken = max(left[:_TRIED], key=lambda a: (before - error(chosen | {a})) / self._cost[a])
-            chosen |= {taken}
-            left.remove(taken)
-        return chosen if left else self.best
-
-    def _relax(self, free: Choice, priced: list[int]) -> Floats:
-        """Bound the cost as if agents were sold in shares, and return nearly the best shares."""
-        shares, costs = np.zeros(len(self._cost)), self._cost[priced]
-        shares[list(free)] = 1
-        spread, money = np.maximum(shares, 0.5), float(costs.sum() / 2)
-        for _ in range(_FIRST_REFINEMENTS * bool(priced)):
-            self._deadline.check()
-            if (tangent := self._accuracy.tangent(spread)) is None:
-                break
-            order = np.argsort(-tangent[0][priced] / costs)
-            gains = np.append(0, tangent[0][priced][order].cumsum()) + tangent[0] @ shares
-            least = np.interp(tangent[1], gains, np.append(0, costs[order].cumsum()))
-            self.lower = max(self.lower, math.ceil(least - 1e-6) * self._step)
-            money = (money + max(least, costs.min())) / 2
-            spread = self._spread(shares, spread, priced, money, [tangent])
-        return spread
-
-    def _exchange(self, agents: list[int]) -> None:
-        """Let one agent after another join the best plan, in case it makes dearer ones spare."""
-        before = None
-        while before != self.best:
-            before = self.best
-            for new in (agent for agent in agents if agent not in self.best):
-                self._improve(self.best | {new}, lambda a, new=new: (a == new, -self._cost[a]))
-
-    def _visit(self, chosen: Choice, allowed: list[int], tangents: list[_Tangent]) -> None:
-        self._deadline.check()
-        shares = np.zeros(len(self._cost))
-        shares[list(chosen)] = 1
-        here = self._accuracy.tangent(shares)
-        if (here is None or here[0] @ shares >= here[1]) and self._accepts(chosen):
-            self._improve(chosen, lambda agent: -self._cost[agent])
-            return
-        here = here or self._accuracy.tangent(np.maximum(shares, 1e-3))
-        tangents = [*tangents[-2 * _REFINEMENTS :], *filter(None, [here])]
-        allowed = sorted(allowed, key=lambda a: here[0][a] / self._cost[a] if here else -a)
-        spread = shares
-        while True:
-            left = self._prices.spent(self.best) - self._prices.spent(chosen) - self._step
-            if not (allowed := [a for a in allowed if self._prices.extra[a] <= left]):
-                return
-            money = left / self._step
-            if any(self._rules_out(each, shares, allowed, money) for each in tangents):
-                return
-            # With room for one more agent only, its own visit is as quick as a relaxation.
-            for _ in range(_REFINEMENTS * (2 * self._cost[allowed].min() <= money)):
-                spread = self._spread(shares, spread, allowed, money, tangents)
-                if (tangent := self._accuracy.tangent(spread)) is None:
-                    break
-                tangents.append(tangent)
-                if self._rules_out(tangent, shares, allowed, money):
+        free = self._cost == 0
+        root = _Branch(0, free, ~free, self._fresh)
+        with suppress(OutOfTime), threadpool_limits(1):  # the matrices are too small for threads
+            with suppress(OutOfTime):
+                self._deadline = deadline.share(0.02)
+                self._trimmed(self._mask(self.best) | free, self._admits)
+            self._deadline = deadline
+            for _ in range(2):  # the second model suits the better plan that the first has led to
+                self._model = self._channels.bias_model(self._mask(self.best), deadline)
+                branches = sorted(self._divide(root, _ROOT_STEPS, _ROOT_DRAWS))
+                if not self._is_open(branches):
                     return
-                if tangent[0] @ spread >= tangent[1]:
-                    break
-            self._visit(chosen | {allowed.pop()}, allowed, tangents)
+            while self._is_open(branches):
+                for branch in self._divide(heapq.heappop(branches), _STEPS, 1):
+                    heapq.heappush(branches, branch)
 
-    def _rules_out(
-        self, tangent: _Tangent, shares: Floats, allowed: list[int], money: float
-    ) -> bool:
-        """Whether the inequality is out of reach, even if agents are sold in fractions."""
-        weights, costs = tangent[0][allowed], self._cost[allowed]
-        order = np.argsort(-weights / costs)
-        bought = ((money - costs[order].cumsum()) / costs[order] + 1).clip(0, 1)
-        most = min(weights[order] @ bought, weights.max() * (money // costs.min()))
-        return bool(tangent[0] @ shares + most < tangent[1])
+    def _is_open(self, branches: list[_Branch]) -> bool:
+        """Raise the bound to that of the first branch, and say if a cheaper plan may be left."""
+        prices, spent = self._prices, self._prices.spent(self.best)
+        least = math.ceil(branches[0].lower * _SURELY) * self._step if branches else spent
+        self.lower = min(max(self.lower, least), spent)
+        bounds = f"{money(prices.total(self.lower))} to {money(prices.total(spent))}"
+        self._deadline.report(f"This accuracy costs from {bounds}", self.lower / (spent or 1))
+        return self.lower < spent
 
-    def _spread(
-        self,
-        shares: Floats,
-        last: Floats,
-        allowed: list[int],
-        money: float,
-        tangents: list[_Tangent],
-    ) -> Floats:
-        """The money shared out among the allowed agents, shifted towards those that help most."""
-        costs, part = self._cost[allowed], np.ones(len(allowed))
-        if last is not shares and tangents:
-            part = (last[allowed] + 1e-3) * tangents[-1][0][allowed] / costs + 1e-300
-        for _ in range(4):
-            part = np.minimum(part / (part @ costs) * money, 1)
-        spread = shares.copy()
-        spread[allowed] = part
-        return spread
+    def _divide(self, branch: _Branch, steps: range, draws: int) -> Iterator[_Branch]:
+        """Smaller branches that hold each of its plans that is admitted and beats the best."""
+        self._deadline.check()
+        secure, cost, left = branch.secure, self._cost, self._left(branch.secure) / _SURELY
+        undecided = branch.undecided & (cost <= left)
+        by_loss = self._model.after_losses(self._redundancy, secure, undecided)
+        losses, models = [*by_loss], [*by_loss.values()]
+        if left < 0 or any(model.variance > 1 for model in models):
+            return
+        if (sets := _affordable(cost[undecided], left, models[0].signals.sizes)) is not None:
+            for model in models:
+                sets = sets[~(model.variances_given(sets) > 1)] if len(sets) else sets
+            places = np.append(np.flatnonzero(undecided), -1)
+            plans = (secure | np.isin(np.arange(len(cost)), added) for added in places[sets])
+            self._try_all(plans, secure | undecided)
+            return
 
-    def _improve(self, choice: Choice, order: Callable[..., Any]) -> None:
-        """Take this plan, less the agents that it can spare in this order, if it is the best."""
-        self.best = min(self.best, choice, key=self._prices.order)
-        for agent in sorted(choice, key=order):
-            self._deadline.check()
-            if self._cost[agent] and self._accepts(choice - {agent}):
-                choice -= {agent}
-                self.best = min(self.best, choice, key=self._prices.order)
+        # A little of the first factor lets this one grow in directions that it has left.
+        factor = branch.start.factor + 0.015 * self._fresh.factor
+        weights = branch.start.weights.astype(float)
+        start = RandomPlan(factor[undecided], weights[losses] / weights[losses].sum())
+        bound, plan = relax(models, cost[undecided], left, start, steps)
+        drawn = (self._drawn(plan, secure, undecided) for _ in range(draws))
+        if bound.least > left or not self._try_all(drawn, secure | undecided):
+            return
+
+        reduced, doubt = np.zeros((2, len(cost)))
+        reduced[undecided], factor[undecided] = bound.reduced, plan.factor
+        doubt[undecided] = plan.odds / (1 + plan.odds) ** 1.5 * cost[undecided] ** 2
+        weights[:], weights[losses] = 1 / plan.weights.size, plan.weights
+        start = RandomPlan(factor.astype(np.float16), weights.astype(np.float32))  # many are kept
+        settled = undecided & (bound.least + abs(reduced) > left)
+        least = cost @ secure + bound.least
+        secure, undecided = secure | (settled & (reduced < 0)), undecided & ~settled
+        if not undecided.any():
+            yield _Branch(max(branch.lower, least), secure, undecided, start)
+            return
+        agent = np.arange(len(cost)) == np.where(undecided, doubt, -1).argmax()
+        for taken, rise in (secure | agent, reduced @ agent), (secure, -reduced @ agent):
+            yield _Branch(max(branch.lower, least + max(rise, 0)), taken, undecided & ~agent, start)
+
+    def _drawn(self, plan: RandomPlan, secure: Mask, undecided: Mask) -> Mask:
+        """A Gaussian draw about the plan's mean, bought from the top while the money lasts."""
+        odds, drawn, left = plan.odds, secure.copy(), float(self._left(secure))
+        noise = plan.factor @ self._random.normal(scale=0.5, size=plan.factor.shape[1])
+        for agent in np.flatnonzero(undecided)[np.argsort(-(odds + noise) / (1 + odds))]:
+            if self._cost[agent] <= left:
+                drawn[agent], left = True, left - self._cost[agent]
+        return drawn
+
+    def _try_all(self, plans: Iterable[Mask], largest: Mask) -> bool:
+        """Take any that beats the best. False if even the `largest` plan of their branch fails."""
+        for plan in plans:
+            if self._left(plan) < 0 or not self._may_do(plan):
+                continue
+            if self._admits(self._trimmed(plan, self._may_do)):
+                continue
+            if self._admits(plan):
+                self._trimmed(plan, lambda fewer: self._may_do(fewer) and self._admits(fewer))
+            elif not self._admits(largest):  # the model does not see every requirement
+                return False
+        return True
+
+    def _trimmed(self, secure: Mask, does: Callable[[Mask], bool]) -> Mask:
+        """The plan less the agents that it `does` without, of whom the dearest go first."""
+        extra, choice = self._prices.extra, self._choice(secure)
+        priced = sorted((agent for agent in choice if extra[agent]), key=lambda a: (-extra[a], a))
+        needed = indispensable(lambda spare: does(self._mask(choice - spare)), frozenset(), priced)
+        return self._mask(choice.difference(priced) | needed)
+
+    def _may_do(self, secure: Mask) -> bool:
+        self._deadline.check()
+        models = self._model.after_losses(self._redundancy, secure, np.zeros_like(secure))
+        return not any(model.variance > 1 for model in models.values())
+
+    def _admits(self, secure: Mask) -> bool:
+        if admitted := self._accepts(choice := self._choice(secure)):
+            self.best = min(self.best, choice, key=self._prices.order)
+        self._deadline.check()  # for want of time, `accepts` may have said no
+        return admitted
+
+    def _left(self, secure: Mask) -> int:
+        """What a plan with these agents may spend on others and still beat the best, in steps."""
+        spent = self._prices.spent
+        return (spent(self.best) - spent(self._choice(secure))) // self._step - 1
+
+    def _choice(self, secure: Mask) -> Choice:
+        return frozenset(self._agents[secure].tolist())
+
+    def _mask(self, choice: Choice) -> Mask:
+        return np.array([agent in choice for agent in self._prices.candidates])
+
+
+def _affordable(cost: Floats, most: float, signals: Ints) -> Ints | None:
+    """Every set that costs at `most` so much, as a row padded with −1; None if they are too many."""
+    sets, spent, last = np.zeros((1, 0), dtype=np.int64), np.zeros(1), np.array([-1])
+    while True:
+        later = np.arange(len(cost)) > last[:, None]
+        grown, added = (later & (spent[:, None] + cost <= most)).nonzero()
+        if not len(added):
+            return sets
+        width = (signals.max() + 1) * (sets.shape[1] + 1)
+        if (len(sets) + len(added)) * width**2 > _MOST_LISTED:
+            return None
+        sets = np.block([[sets, np.full((len(sets), 1), -1)], [sets[grown], added[:, None]]])
+        spent = np.append(spent, spent[grown] + cost[added])
+        last = np.append(np.full(len(last), len(cost)), added)

@@ -18,7 +18,6 @@ from .._errors import InputError
 from .._linalg.factors import cholesky
 from .._linalg.kalman import estimable_part, steady_filter
 from .._linalg.peak_gain import spectral_radius
-from .._linalg.riccati import stabilising_riccati
 from .._linalg.staircase import ObservablePart
 from .._linalg.tolerance import ROUNDING, checked_tolerance
 from .._model import Balls, Floats, Ints, Mask, Scenario, Sparse
@@ -32,6 +31,30 @@ _RESIDUAL = 1e-8
 _GROWING = 1 + 1e-9
 _STAND_IN = 1e-12
 """The share of the noise about it that a state or a row gets if it has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyFilter:
+    """A Kalman filter, with the part of a `DenseModel` that it estimates."""
+
+    A: Floats
+    B: Floats
+    """Zero where the filter leaves out states that no noise reaches, since an input may."""
+    C: Floats
+    W: Floats
+    roots: tuple[Floats, Floats]
+    """Of Q and R."""
+    gain: Floats
+    error_root: Floats
+    readout: Floats
+    """Gives the states that are judged."""
+    holders: Floats
+    """A row for each agent that is judged, with ones at its rows of the `readout`."""
+
+    @property
+    def variances(self) -> Floats:
+        """By holder."""
+        return np.asarray(self.holders @ ((self.readout @ self.error_root) ** 2).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +77,12 @@ class DenseModel:
     def error(self, rows: Mask, untold: Mask) -> float:
         """The largest RMS error of any of the holders."""
         if (key := rows.tobytes() + untold.tobytes()) not in self._errors:
-            self._errors[key] = math.sqrt(self._largest_variance(rows, untold))
+            found = self.filter(rows, untold)
+            self._errors[key] = math.sqrt(found.variances.max()) if found else math.inf
         return self._errors[key]
 
-    def _largest_variance(self, rows: Mask, untold: Mask) -> float:
+    def filter(self, rows: Mask, untold: Mask) -> SteadyFilter | None:
+        """The filter on these rows; None if a holder's error has no bound."""
         free = untold & np.isinf(self.input_variance)
         pushed = self.B[:, untold & ~free] * np.sqrt(self.input_variance[untold & ~free])
         W, Q = np.hstack([self.W, self.B[:, free]]), self.Q + pushed @ pushed.T
@@ -65,47 +90,38 @@ class DenseModel:
         if not len(C):
             C, R = np.zeros((1, len(Q))), np.eye(1)
         judged = self.holders.any(axis=0)
-        A, wanted, moved = self.A, np.eye(len(Q))[judged], _moved(self.A, Q, W, self.tolerance)
-        if moved is not None:  # the error dies out elsewhere, provided that the sensors see there
+        A, B, wanted, holders = self.A, self.B, np.eye(len(Q))[judged], self.holders[:, judged]
+        if (excited := _excited_part(A, Q, W, self.tolerance)) is not None:
+            # The error dies out elsewhere, provided that the sensors see there.
             found = estimable_part(A, C, W, self.tolerance, whole=False, decaying=True)
             if found is None or found[0].express(wanted) is None:
-                return math.inf
-            if not len(moved.project):
-                return 0.0
-            A, C, wanted = moved.project @ A @ moved.lift, C @ moved.lift, wanted @ moved.lift
-            Q, W = moved.project @ Q @ moved.project.T, moved.project @ W
-        variances = _variances(A, C, W, Q, R, wanted, self.tolerance)
-        return math.inf if variances is None else float((self.holders[:, judged] @ variances).max())
-
-    def relaxed(self, shares: Floats) -> tuple[float, Floats] | None:
-        """The largest variance if each row gives a share of its information, and how fast it falls.
-
-        Unknown inputs are left out, which can only lower it. Its inverse is concave in the shares.
-        """
-        A, Q, white, holders = self._whitened
-        used = white[shares > 0] * np.sqrt(shares[shares > 0, None])
-        if (prior := stabilising_riccati(A.T, used.T, Q, _RESIDUAL)) is None:
-            return None
-        information = used.T @ used
-        posterior = np.linalg.solve(np.eye(len(A)) + prior @ information, prior)
-        variances = holders @ posterior.diagonal()
-        loop, weight = A - posterior @ information @ A, np.diag(holders[variances.argmax()])
-        for _ in range(40):  # the adjoint Lyapunov equation, by doubling
-            weight, loop = weight + loop.T @ weight @ loop, loop @ loop
-            if not (size := np.abs(loop).max()) < 1e30:
-                break
-            if size < 1e-6:
-                seen = white @ posterior
-                return float(variances.max()), ((seen @ weight) * seen).sum(axis=1)
+                return None
+            project, lift = excited.project, excited.lift
+            A, C, wanted = project @ A @ lift, C @ lift, wanted @ lift
+            Q, W, B = project @ Q @ project.T, project @ W, np.zeros((len(A), B.shape[1]))
+            if not len(A):
+                return SteadyFilter(A, B, C, W, (Q, R), C.T, A, wanted, holders)
+        Q = Q + np.diag(_STAND_IN * _deviations(Q if Q.any() else R[:1, :1] * np.eye(len(Q))) ** 2)
+        for whole in True, False:
+            found = estimable_part(A, C, W, self.tolerance, whole=whole, decaying=True)
+            if found is None or not len(project := (part := found[0]).project):
+                return None
+            if (readout := part.express(wanted)) is None:
+                return None
+            own, seen = project @ A @ part.lift, C @ part.lift
+            roots = cholesky(project @ Q @ project.T), cholesky(R)
+            if (solved := stable_filter(own, seen, found[1], roots)) is not None:
+                model = own, project @ B, seen, found[1], roots
+                return SteadyFilter(*model, *solved, readout, holders)
         return None
 
-    @cached_property
-    def _whitened(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """A, Q, C and the holders in units of the noise."""
-        unit = _deviations(self.Q)
-        white = np.linalg.solve(cholesky(self.R), self.C * unit)
-        A, Q = self.A * unit / unit[:, None], self.Q / np.outer(unit, unit)
-        return A, Q, np.asarray(white, dtype=np.float64), self.holders * unit**2
+
+def stable_filter(
+    A: Floats, C: Floats, W: Floats, roots: tuple[Floats, Floats]
+) -> tuple[Floats, Floats] | None:
+    """The gain and the error's root from `steady_filter`, if the error is stable under them."""
+    solved = steady_filter(A, C, W, *roots, _RESIDUAL)
+    return solved if solved and spectral_radius(A - solved[0] @ C @ A) < 1 else None
 
 
 def _deviations(covariance: Floats) -> Floats:
@@ -114,7 +130,7 @@ def _deviations(covariance: Floats) -> Floats:
     return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
 
 
-def _moved(A: Floats, Q: Floats, W: Floats, tolerance: float) -> ObservablePart | None:
+def _excited_part(A: Floats, Q: Floats, W: Floats, tolerance: float) -> ObservablePart | None:
     """The subspace that noise reaches or that grows by itself; None if that is, or may be, all."""
     unit = _deviations(Q)
     strengths, axes = np.linalg.eigh(Q / np.outer(unit, unit))
@@ -130,26 +146,6 @@ def _moved(A: Floats, Q: Floats, W: Floats, tolerance: float) -> ObservablePart 
         return None
     _, modes, growing = schur(rest.T @ A @ rest, sort=lambda re, im: np.hypot(re, im) > _GROWING)
     return ObservablePart.without(rest @ modes[:, growing:], np.ones(len(A)))
-
-
-def _variances(
-    A: Floats, C: Floats, W: Floats, Q: Floats, R: Floats, wanted: Floats, tolerance: float
-) -> Floats | None:
-    """Of the filter's error in the `wanted` rows of the state; None if one has no bound."""
-    Q = Q + np.diag(_STAND_IN * _deviations(Q if Q.any() else R[:1, :1] * np.eye(len(Q))) ** 2)
-    for whole in True, False:
-        found = estimable_part(A, C, W, tolerance, whole=whole, decaying=True)
-        if found is None or not len((part := found[0]).project):
-            return None
-        if (readout := part.express(wanted)) is None:
-            return None
-        own, seen = part.project @ A @ part.lift, C @ part.lift
-        roots = cholesky(part.project @ Q @ part.project.T), cholesky(R)
-        if (filtered := steady_filter(own, seen, found[1], *roots, _RESIDUAL)) is not None:
-            gain, error_root = filtered
-            if spectral_radius(own - gain @ seen @ own) < 1:
-                return np.asarray(((readout @ error_root) ** 2).sum(axis=1))
-    return None
 
 
 @dataclass(frozen=True, eq=False)
