@@ -206,7 +206,7 @@ class ExactPlanner:
             each.requirement if isinstance(each, AfterLosses) else each for each in requirements
         )
         accuracy = next((each for each in plain if isinstance(each, Accuracy)), None)
-        if accuracy is None or not accuracy.has_tangents or len(self.everyone) > MOST_AGENTS:
+        if accuracy is None or len(self.everyone) > MOST_AGENTS or accuracy.channels is None:
             return None
 
         def accepts(choice: Choice) -> bool:
@@ -214,7 +214,7 @@ class ExactPlanner:
                 self._search(choice).below(index, deadline).attacks
             )
 
-        return Branching(accuracy, self.prices, accepts, best)
+        return Branching(accuracy.channels, self.prices, self.redundancy, accepts, best)
 
     def _cover_known(self, index: float, deadline: Deadline) -> Choice:
         demands = self._known_demands(index)
