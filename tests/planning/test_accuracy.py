@@ -141,3 +141,15 @@ def test_with_no_time_left_an_error_after_losses_is_not_claimed():
 def test_run_has_no_curve_where_noise_reaches_only_the_sensors(tmp_path):
     keys = {"A": 0.5, "C": 1, "H": 1, "disturbance": {"G": 0, "bound": 0.1}}
     assert eg.run(eg.from_dict(keys | {"noise": {"measurement": 0.1}}), tmp_path).accuracy == ()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_of_a_slow_plant_with_an_exact_sensor_is_right(seed):
+    """Here the Riccati equation's residual is small for errors that are far from the true one."""
+    random = np.random.default_rng(seed)
+    A, C = np.eye(6) + 1e-3 * random.normal(size=(6, 6)), random.normal(size=(2, 6))
+    process, variances = np.diag([0, 1, 1e-4, 1, 1e-4, 1]), np.array([0, 0.01])
+    agents = [{"name": "s", "C": C, "noise": {"measurement_covariance": np.diag(variances)}}]
+    scenario = eg.from_dict({"A": A, "agents": agents, "noise": {"process_covariance": process}})
+    expected = kalman_error(scenario, [0], process, variances)
+    assert eg.plan(scenario, max_error=1e9).error == pytest.approx(expected, rel=1e-5)

@@ -10,9 +10,10 @@ import numpy as np
 from .._deadline import Deadline
 from .._linalg.decoupling import split_innovation
 from .._linalg.factors import square_factor
+from .._linalg.kalman import confirmed_filter
 from .._model import Floats, Ints, Mask, Partition
 from .bias_model import BiasModel
-from .kalman_error import SteadyFilter, stable_filter
+from .kalman_error import SteadyFilter
 
 _SAMPLES, _PROBES = 16, 12
 """The signals are fitted to so many secure sets, and random mixtures of the states for each."""
@@ -73,8 +74,8 @@ class Channels:
             near = np.where(random.random(len(secure)) < 1 / 3, random.permutation(secure), secure)
             used = np.append(near if sample else secure, True)[self.owner[:rows]]
             C, roots = best.C[used], (best.roots[0], best.roots[1][np.ix_(used, used)])
-            solved = stable_filter(best.A, C, best.W, roots) if len(C) > best.W.shape[1] else None
-            if solved is None:
+            enough = len(C) > best.W.shape[1]
+            if not (enough and (solved := confirmed_filter(best.A, C, best.W, *roots))):
                 C, solved = best.C, (best.gain, best.error_root)
             update, root = np.eye(len(best.A)) - solved[0] @ C, solved[1]
             start = np.hstack([root @ (best.C @ root).T, update @ best.B]) * scale

@@ -16,8 +16,7 @@ from scipy.sparse import block_diag, csr_array, diags_array, eye_array, hstack, 
 
 from .._errors import InputError
 from .._linalg.factors import cholesky
-from .._linalg.kalman import estimable_part, steady_filter
-from .._linalg.peak_gain import spectral_radius
+from .._linalg.kalman import confirmed_filter, estimable_part
 from .._linalg.staircase import ObservablePart
 from .._linalg.tolerance import ROUNDING, checked_tolerance
 from .._model import Balls, Floats, Ints, Mask, Scenario, Sparse
@@ -26,8 +25,6 @@ from .._model.noise import noise_covariance
 
 MOST_STATES = 400
 """In one window."""
-_RESIDUAL = 1e-8
-"""In a Riccati equation. An error needs fewer digits than a gain that bounds will rest on."""
 _GROWING = 1 + 1e-9
 _STAND_IN = 1e-12
 """The share of the noise about it that a state or a row gets if it has none."""
@@ -110,18 +107,10 @@ class DenseModel:
                 return None
             own, seen = project @ A @ part.lift, C @ part.lift
             roots = cholesky(project @ Q @ project.T), cholesky(R)
-            if (solved := stable_filter(own, seen, found[1], roots)) is not None:
+            if (solved := confirmed_filter(own, seen, found[1], *roots)) is not None:
                 model = own, project @ B, seen, found[1], roots
                 return SteadyFilter(*model, *solved, readout, holders)
         return None
-
-
-def stable_filter(
-    A: Floats, C: Floats, W: Floats, roots: tuple[Floats, Floats]
-) -> tuple[Floats, Floats] | None:
-    """The gain and the error's root from `steady_filter`, if the error is stable under them."""
-    solved = steady_filter(A, C, W, *roots, _RESIDUAL)
-    return solved if solved and spectral_radius(A - solved[0] @ C @ A) < 1 else None
 
 
 def _deviations(covariance: Floats) -> Floats:
