@@ -24,7 +24,7 @@ from .relaxation import RandomPlan, relax
 from .requirements import indispensable
 
 MOST_AGENTS = 100
-_ROOT_STEPS, _STEPS = range(30, 31), range(2, 6)
+_ROOT_STEPS, _STEPS = range(30, 31), range(3, 9)
 _ROOT_DRAWS = 50
 _MOST_LISTED = 500_000
 """Entries in the matrices of all the plans of a branch, up to which listing them is quicker."""
@@ -184,7 +184,7 @@ class Branching:
 
 
 def _affordable(cost: Floats, most: float, signals: Ints) -> Ints | None:
-    """Every set that costs at `most` so much, as a row padded with −1; None if they are too many."""
+    """Each set that costs at `most` so much, as a row padded with −1; None if too many to list."""
     sets, spent, last = np.zeros((1, 0), dtype=np.int64), np.zeros(1), np.array([-1])
     while True:
         later = np.arange(len(cost)) > last[:, None]

@@ -1,16 +1,18 @@
-"""A semidefinite lower bound on the cost of making a `BiasModel` accurate enough.
+"""A semidefinite lower bound on the cost of making some `BiasModel`s accurate enough.
 
-Let tᵢ be 1 if agent i stays normal, and 0 if it is secured. Take any bias, and weights on the holders
-that sum to 1. Keeping the normal agents' parts of the bias shows that every accurate plan has
+Let zᵢ be 1 if agent i is secured and 0 if not, and t = 1 − z. Take any bias for each model, and
+weights on all the holders that sum to 1. The normal agents' parts of those biases show that every
+accurate plan has
 
     2 bᵀt − tᵀK t ≤ 1 − the weighted variances with all secure,
 
-where b and K sum uᵀa and aᵀM a by agent. Since tᵢ² = tᵢ, the left side equals
-(2 b − e)ᵀt + tᵀ(diag e − K) t for any e. If diag e ⪰ K, that is convex, so its tangent is a linear
-inequality for all accurate plans, and the cheapest way to meet it in fractions bounds the cost.
+where b and K sum uᵀa and aᵀM a by agent. Subtracting zᵀN z for any N ≥ 0 only lowers the left side.
+As tᵢ² = tᵢ, adding Σ eᵢ (tᵢ² − tᵢ) does not change it, and makes it convex if diag e ⪰ K + N. Its
+tangent is then a linear inequality for all accurate plans, and no plan costs less than the cheapest
+way to meet that in fractions.
 
-The rest only seeks a good bias, e and tangent. They come from the random plan of least mean cost
-that is accurate against any one bias, of which only the first two moments count.
+All else here only seeks good biases, N, e and tangent. They come from the random plan of least mean
+cost that is accurate against any one bias, of which only the first two moments count.
 """
 
 from __future__ import annotations
@@ -32,11 +34,14 @@ _TINY = 1e-100
 
 @dataclass(frozen=True, eq=False)
 class RandomPlan:
-    """E tᵢtⱼ = E tᵢ E tⱼ (1 + Vᵢ · Vⱼ), for a `factor` V with a row for each agent."""
+    """The moments E tᵢtⱼ = E tᵢ E tⱼ (1 + Vᵢ · Vⱼ), and the multipliers that go with them."""
 
     factor: Floats
+    """V, with a row for each agent."""
     weights: Floats
     """Models by holders."""
+    pairs: Floats | float = 0
+    """N, as a share of −K where that is positive."""
 
     @classmethod
     def start(cls, agents: int, models: int, holders: int) -> RandomPlan:
@@ -65,37 +70,50 @@ def relax(
 
     It takes a number of `steps` in that range: the fewest that show whether `money` is enough.
     """
-    best, least_variances = CostBound(0, cost), np.array([model.variances for model in models])
+    best = CostBound(0, cost)
     for step in range(1, steps.stop):
-        factor, odds, weights = plan.factor, plan.odds, plan.weights
-        normal, moments = 1 / (1 + odds), 1 + factor @ factor.T
-        parts = (_worst_bias(m, moments, w) for m, w in zip(models, weights, strict=True))
-        variances, linear, quadratic = map(np.array, zip(*parts, strict=True))
-        linear, quadratic = linear.sum(axis=0) / normal, quadratic.sum(axis=0)
-        pull = quadratic @ factor
-        strength = np.sqrt((pull * pull).sum(axis=1)) + _TINY
-        # At the optimum, each agent in doubt lowers the variance at the same rate for its cost.
-        slope = strength / np.sqrt(odds) / normal**2
-        doubt = odds * normal**2 * np.where(odds < 0.95 * math.exp(_LOG_ODDS[1]), 1, 1e-6)
-        rate = slope @ doubt / (cost @ doubt)
-        quadratic /= np.outer(normal, normal)
-        worth, constant = _tangent(linear, quadratic, np.maximum(slope, rate * cost), normal)
-        bound = _knapsack(worth, constant + (weights * least_variances).sum() - 1, cost)
+        bound, estimate, plan = _step(models, cost, plan)
         best = bound if bound.least > best.least else best
-        if best.least > money:
-            break
-
-        excess = (weights * variances).sum() - 1
-        scale = min(max(excess / (abs((pull * factor).sum()) + _TINY), -1.5), 1.5)
-        length = np.log(odds) + np.log(slope / cost / rate).clip(-2, 2) + scale
-        direction = factor / np.sqrt(odds)[:, None]
-        direction += 0.8 * normal[:, None] ** 0.25 * (pull / strength[:, None] - direction)
-        length = np.sqrt(np.exp(length.clip(*_LOG_ODDS)) / (direction * direction).sum(axis=1))
-        weights = weights * (variances / variances.max()) ** 8 + 1e-3 / weights.size
-        plan = RandomPlan(direction * length[:, None], weights / weights.sum())
-        if step in steps and cost @ (1 - normal) + excess / rate < 0.99 * money:
+        if best.least > money or (step in steps and estimate < 0.99 * money):
             break
     return best, plan
+
+
+def _step(
+    models: Sequence[BiasModel], cost: Floats, plan: RandomPlan
+) -> tuple[CostBound, float, RandomPlan]:
+    """The bound from this plan, an estimate of the best bound, and a plan nearer to that."""
+    V, odds, weights = plan.factor, plan.odds, plan.weights
+    t, z, inner = 1 / (1 + odds), odds / (1 + odds), V @ V.T
+    parts = (_worst_bias(model, 1 + inner, w) for model, w in zip(models, weights, strict=True))
+    variances, b, K = map(np.array, zip(*parts, strict=True))
+    both, size = np.outer(t, t), np.sqrt(odds)
+    b, K = b.sum(axis=0) / t, K.sum(axis=0) / both
+
+    # N rises where the chance that both agents are secure is negative, and falls elsewhere.
+    together, deviations = np.outer(z, z) + both * inner, np.outer(size * t, size * t)
+    pairs = (plan.pairs - 1.5 * together / deviations).clip(0, 1)
+    N = pairs * (-K).clip(min=0)
+    pull = ((K + N) * both) @ V
+    strength = np.linalg.norm(pull, axis=1) + _TINY
+    e, from_pairs = strength / size / t**2, (2 * N @ z - 2 * (N * inner) @ t).clip(min=0)
+    # At the optimum, each agent in doubt lowers the variance at the same rate for its cost.
+    slope, doubt = e + from_pairs, z * t * np.where(odds < 0.95 * math.exp(_LOG_ODDS[1]), 1, 1e-6)
+    rate = slope @ doubt / (cost @ doubt)
+    worth, constant = _tangent(b + N.sum(axis=1), K + N, np.maximum(e, rate * cost - from_pairs), t)
+    room = 1 - (weights * [model.variances for model in models]).sum()
+    bound = _knapsack(worth, constant - N.sum() - room, cost)
+
+    # Each row of V turns towards its pull, and grows if its agent is worth more than the rate.
+    excess = (weights * variances).sum() - 1
+    for_all = min(max(excess / (abs((K * both * inner).sum()) + _TINY), -1.5), 1.5)
+    log_odds = (np.log(odds) + np.log(slope / cost / rate).clip(-2, 2) + for_all).clip(*_LOG_ODDS)
+    turn = 0.8 * t**0.25
+    V = V * ((1 - turn) / size)[:, None] + pull * (turn / strength)[:, None]
+    V *= (np.exp(log_odds / 2) / np.linalg.norm(V, axis=1))[:, None]
+    weights = weights * (variances / variances.max()) ** 8 + 1e-3 / weights.size
+    estimate = cost @ z + (excess - (N * together).sum()) / rate
+    return bound, estimate, RandomPlan(V, weights / weights.sum(), pairs)
 
 
 def _worst_bias(
@@ -113,21 +131,19 @@ def _worst_bias(
         _, bias, _ = dposv(mean.T, model.effect, lower=True, overwrite_a=True)
     shifts, weights = bias * model.effect, weights @ model.holders
     bias = bias * np.sqrt(weights)
-    quadratic = model.by_agent(model.gram * (bias @ bias.T))
     variances = model.variances + model.holders @ shifts.sum(axis=0)
-    return variances, signals.sums(shifts @ weights), quadratic
+    return variances, signals.sums(shifts @ weights), model.by_agent(model.gram * (bias @ bias.T))
 
 
-def _tangent(linear: Floats, quadratic: Floats, shape: Floats, at: Floats) -> tuple[Floats, float]:
-    """w and a constant with 2 bᵀt − tᵀK t ≥ constant − wᵀ(1 − t) at every 0/1 point t.
+def _tangent(b: Floats, K: Floats, shape: Floats, at: Floats) -> tuple[Floats, float]:
+    """w and a constant with 2 bᵀt − tᵀK t ≥ constant − wᵀz at every 0/1 point.
 
     e is the least multiple of `shape` that is large enough.
     """
     unit = shape**-0.5
-    diagonal = shape * np.linalg.eigvalsh(quadratic * np.outer(unit, unit))[-1]
-    gradient = diagonal * at - quadratic @ at
-    worth = 2 * linear - diagonal + 2 * gradient
-    rounding = 1e-13 * (np.abs(linear).sum() + diagonal.sum())
+    e = shape * np.linalg.eigvalsh(K * np.outer(unit, unit))[-1]
+    gradient = e * at - K @ at
+    worth, rounding = 2 * b - e + 2 * gradient, 1e-13 * (np.abs(b).sum() + e.sum())
     return worth, float(worth.sum() - at @ gradient - rounding)
 
 
