@@ -72,8 +72,7 @@ class EstimationProblem:
 
     @cached_property
     def input_bounds(self) -> Floats:
-        """On the size of each input, from its limits."""
-        return np.asarray(np.abs(self.stated.plant.input_limits).max(axis=1))
+        return self.stated.plant.input_bounds
 
     @cached_property
     def relays(self) -> Relays | None:

@@ -190,6 +190,11 @@ class Plant:
         unlimited = np.tile([-np.inf, np.inf], (self.inputs.total, 1))
         return unlimited if self.limits is None else self.limits
 
+    @property
+    def input_bounds(self) -> Floats:
+        """On the size of each input, from its limits."""
+        return np.asarray(np.abs(self.input_limits).max(axis=1))
+
     def with_untold(self, inputs: Ints, bounds: Floats) -> Plant:
         """This plant with one more disturbance beside each of these inputs, within its bound."""
         old, D = self.disturbances, csr_array(self.C.shape[:1] + self.B.shape[1:])

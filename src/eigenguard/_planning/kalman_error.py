@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array, diags_array, eye_array, hstack, vstack
+from scipy.sparse import csr_array, diags_array, eye_array, hstack, vstack
 
 from .._errors import InputError
 from .._linalg.factors import cholesky
@@ -20,7 +20,7 @@ from .._linalg.kalman import confirmed_filter, estimable_part
 from .._linalg.staircase import ObservablePart
 from .._linalg.tolerance import ROUNDING, checked_tolerance
 from .._model import Balls, Floats, Ints, Mask, Scenario, Sparse
-from .._model.arrays import columns_read, spread, submatrix
+from .._model.arrays import block_diagonal, columns_read, spread, submatrix
 from .._model.noise import noise_covariance
 
 MOST_STATES = 400
@@ -240,15 +240,14 @@ class KalmanErrors:
         self._B = _padded(B[:, :at_risk], size, at_risk)
         self._C, self._W = csr_array(hstack([C, H])), csr_array(entry[:, loads.arbitrary])
         self._C.eliminate_zeros()
-        self._input_variance = np.abs(plant.input_limits).max(axis=1) ** 2 / 3
+        self._input_variance = plant.input_bounds**2 / 3
 
         def stated(shape: int, *, measurement: bool) -> Sparse:
-            blocks = (
+            blocks = [
                 noise_covariance(plant, noise, balls, agent, measurement=measurement)
                 for agent in range(len(plant))
-            )
-            covariance = csr_array(block_diag([np.zeros((0, 0)), *(b for b in blocks if b.size)]))
-            return _padded(covariance, shape, shape)
+            ]
+            return _padded(block_diagonal(blocks), shape, shape)
 
         variance = balls.variance(n + plant.outputs.total + np.arange(count))
         pushed = entry @ diags_array(np.where(loads.arbitrary, 0, variance)) @ entry.T

@@ -158,5 +158,9 @@ def frontier(
             linked = ExactPlanner(model, prices, deadline, [relaying])
             points.append(point(linked.plan(math.inf, math.inf, deadline.share(0.5))))
     complete &= all(point.optimal and point.proven for point in points)
-    worth = [p for k, p in enumerate(points) if all(p.cost < q.cost for q in points[k + 1 :])]
-    return Frontier(tuple(worth), complete)
+    return Frontier(worth_buying(points), complete)
+
+
+def worth_buying(points: list[Plan]) -> tuple[Plan, ...]:
+    """Of ever better plans, those that are cheaper than every better one."""
+    return tuple(p for k, p in enumerate(points) if all(p.cost < q.cost for q in points[k + 1 :]))

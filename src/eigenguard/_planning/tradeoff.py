@@ -10,6 +10,7 @@ from .._errors import InputError
 from .._model import Scenario
 from .._results import Progress
 from .accuracy import Accuracy
+from .pareto import worth_buying
 from .planner import plan
 from .prices import Prices
 from .result import Plan
@@ -51,5 +52,4 @@ def error_tradeoff(
                     points.append(plan(scenario, max_error=target, time_limit=share))
         except (InputError, OutOfTime):
             return (), None
-    worth = [p for k, p in enumerate(points) if all(p.cost < q.cost for q in points[k + 1 :])]
-    return tuple(p for p in worth if p.error != math.inf), present
+    return tuple(p for p in worth_buying(points) if p.error != math.inf), present
