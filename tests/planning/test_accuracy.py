@@ -153,3 +153,30 @@ def test_the_error_of_a_slow_plant_with_an_exact_sensor_is_right(seed):
     scenario = eg.from_dict({"A": A, "agents": agents, "noise": {"process_covariance": process}})
     expected = kalman_error(scenario, [0], process, variances)
     assert eg.plan(scenario, max_error=1e9).error == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("lost", [0, 1])
+def test_an_accurate_plan_also_sees_a_repeated_mode_that_adds_little_error(seed, lost):
+    random = np.random.default_rng(seed)
+    C = random.normal(size=(8, 3))
+    C[:4, :2] = 0
+    agents = [sensor(k, [row], random) for k, row in enumerate(C)]
+    variances = np.array([agent["noise"]["measurement_covariance"] for agent in agents])
+    for agent in agents:
+        del agent["noise"]["process_covariance"]
+    process = np.diag([1e-4, 1e-4, 1])
+    keys = {"A": np.diag([0.5, 0.5, 0.9]), "noise": {"process_covariance": process}}
+    scenario = eg.from_dict(keys | {"agents": agents})
+
+    def error(secure):
+        left = [[*rest] for rest in combinations(secure, len(secure) - lost)]
+        if any(np.linalg.matrix_rank(C[rest, :2]) < 2 for rest in left):
+            return math.inf
+        return max(kalman_error(scenario, rest, process, variances) for rest in left)
+
+    wanted = 1.3 * error(range(8))
+    good = (s for size in range(2, 9) for s in combinations(range(8), size) if error(s) <= wanted)
+    cheapest = min(sum(agents[k]["cost"]["secure"] for k in s) for s in good)
+    plan = eg.plan(scenario, max_error=wanted, redundancy=lost)
+    assert (plan.cost, plan.optimal, plan.index) == (cheapest, True, math.inf)

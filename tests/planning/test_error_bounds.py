@@ -134,7 +134,7 @@ def search(kind, seed, lost, max_error, deadline, also=lambda choice: True):
         return errors[sum(1 << (AGENTS - 1 - k) for k in choice)] <= max_error and also(choice)
 
     channels = Accuracy(scenario, prices, max_error).channels
-    found = branching.Branching(channels, prices, lost, accepts, frozenset(range(AGENTS)))
+    found = branching.Branching(channels, prices, lost, accepts, (), frozenset(range(AGENTS)))
     found.run(deadline)
     assert accepts(found.best)
     return found.lower, prices.spent(found.best)

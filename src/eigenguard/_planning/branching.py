@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -45,7 +45,8 @@ class _Branch:
 class Branching:
     """Improves on `best`, and raises the `lower` bound on its cost.
 
-    Only `accepts` admits a plan, and it must admit any plan that holds one which it admits.
+    Only `accepts` admits a plan, and it must admit any plan that holds one which it admits. A plan
+    needs `redundancy` + 1 agents of each of the `demands`, to which `accepts` may add.
     """
 
     def __init__(
@@ -54,10 +55,11 @@ class Branching:
         prices: Prices,
         redundancy: int,
         accepts: Callable[[Choice], bool],
+        demands: Collection[Collection[int]],
         best: Choice,
     ) -> None:
         self._channels, self._prices, self._redundancy = channels, prices, redundancy
-        self._accepts, self.best, self.lower = accepts, best, 0
+        self._accepts, self._demands, self.best, self.lower = accepts, demands, best, 0
         self._agents, self._random = np.array(prices.candidates), np.random.default_rng(0)
         self._step = math.gcd(*(prices.extra[agent] for agent in prices.candidates)) or 1
         self._cost = np.array([prices.extra[agent] / self._step for agent in prices.candidates])
@@ -95,9 +97,11 @@ class Branching:
         self._deadline.check()
         secure, cost, left = branch.secure, self._cost, self._left(branch.secure) / _SURELY
         undecided = branch.undecided & (cost <= left)
+        if left < 0 or self._misses_demand(secure | undecided):
+            return
         by_loss = self._model.after_losses(self._redundancy, secure, undecided)
         losses, models = [*by_loss], [*by_loss.values()]
-        if left < 0 or any(model.variance > 1 for model in models):
+        if any(model.variance > 1 for model in models):
             return
         if (sets := _affordable(cost[undecided], left, models[0].signals.sizes)) is not None:
             for model in models:
@@ -162,8 +166,14 @@ class Branching:
 
     def _may_do(self, secure: Mask) -> bool:
         self._deadline.check()
+        if self._misses_demand(secure):
+            return False
         models = self._model.after_losses(self._redundancy, secure, np.zeros_like(secure))
         return not any(model.variance > 1 for model in models.values())
+
+    def _misses_demand(self, secure: Mask) -> bool:
+        choice = self._choice(secure)
+        return any(len(choice.intersection(each)) <= self._redundancy for each in self._demands)
 
     def _admits(self, secure: Mask) -> bool:
         if admitted := self._accepts(choice := self._choice(secure)):

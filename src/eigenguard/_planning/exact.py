@@ -209,12 +209,15 @@ class ExactPlanner:
         if accuracy is None or len(self.everyone) > MOST_AGENTS or accuracy.channels is None:
             return None
 
-        def accepts(choice: Choice) -> bool:
-            return all(each.is_met(choice) for each in reversed(requirements)) and not (
-                self._search(choice).below(index, deadline).attacks
-            )
+        known = {attack for attack in self.known if len(attack) < index} | self._required
 
-        return Branching(accuracy.channels, self.prices, self.redundancy, accepts, best)
+        def accepts(choice: Choice) -> bool:
+            if not all(each.is_met(choice) for each in reversed(requirements)):
+                return False
+            known.update(attacks := self._search(choice).below(index, deadline).attacks)
+            return not attacks
+
+        return Branching(accuracy.channels, self.prices, self.redundancy, accepts, known, best)
 
     def _cover_known(self, index: float, deadline: Deadline) -> Choice:
         demands = self._known_demands(index)
