@@ -1,6 +1,6 @@
 """Plans by `max_error`, in one process and with a limit of a minute each.
 
-usage: accuracy.py [vehicles rod plate chain dense rows equal]
+usage: accuracy.py [vehicles rod plate chain dense rows equal redundant]
 
 Each coupled plant has 50 states and 40 sensors.
 """
@@ -73,17 +73,18 @@ MODELS = {
     "vehicles": (partial(eg.platoon, 1000), [0.292]),
     "rod": (rod, [2.2, 1.55, 1.35, 1.2, 1.1, 1.0, 0.95]),
     "plate": (plate, [1.4, 1.2, 1.1, 1.0, 0.95]),
-    "chain": (chain, [2.8, 2.3, 2.0, 1.7, 1.5, 1.4]),
-    "dense": (dense, [1.5, 1.3, 1.2, 1.1, 1.0]),
+    "chain": (chain, [2.8, 2.3, 2.0, 1.7, 1.5]),
+    "dense": (dense, [1.5, 1.3, 1.2, 1.1, 1.03]),
     "rows": (rows, [2.2, 1.8, 1.6, 1.4, 1.2]),
     "equal": (partial(rod, equal=True), [1.6, 1.35, 1.2, 1.1, 1.0, 0.9]),
+    "redundant": (rod, [1.55, 1.2, 1.05], 1),
 }
 
 
-def measure(build, errors):
+def measure(build, errors, redundancy=0):
     def row(error):
         scenario, start = build(), time.perf_counter()
-        found = eg.plan(scenario, max_error=error, time_limit=60)
+        found = eg.plan(scenario, max_error=error, redundancy=redundancy, time_limit=60)
         seconds = f"{time.perf_counter() - start:.1f}"
         return error, len(found.secure), found.cost, found.cost_lower_bound, seconds
 
