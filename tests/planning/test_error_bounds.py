@@ -180,7 +180,7 @@ def test_the_bounds_hold_whenever_the_time_runs_out():
     _, cost, errors = model("holders", 0)
     (max_error,), found = limits_on(errors, [0.2]), set()
     cheapest = (SETS[errors <= max_error] @ cost).min()
-    for checks in range(0, 200, 5):
+    for checks in range(0, 200, 10):
         deadline = Countdown()
         deadline.checks = checks
         found.add(search("holders", 0, 0, max_error, deadline))

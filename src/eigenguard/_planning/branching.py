@@ -74,8 +74,10 @@ class Branching:
                 self._deadline = deadline.share(0.02)
                 self._trimmed(self._mask(self.best) | free, self._admits)
             self._deadline = deadline
-            for _ in range(2):  # the second model suits the better plan that the first has led to
-                self._model = self._channels.bias_model(self._mask(self.best), deadline)
+            # The first plan is often far too large to fit a model to. The second is nearly the best.
+            for most in len(free) / 3, len(free):
+                kept = self._random.random(len(free)) * len(self.best) < most
+                self._model = self._channels.bias_model(self._mask(self.best) & kept, deadline)
                 branches = sorted(self._divide(root, _ROOT_STEPS, _ROOT_DRAWS))
                 if not self._is_open(branches):
                     return
