@@ -157,7 +157,7 @@ class ExactPlanner:
                         break
                     # Full protection has a greedy fallback, so its first repair can wait.
                     if choice or index < math.inf:
-                        best, lower = self._bettered(best, lower, choice, collector, deadline)
+                        best, lower = self._new_bounds(best, lower, choice, collector, deadline)
                         if prices.spent(best) <= lower and not self._keeps_ties:
                             break
                         yield so_far()
@@ -175,7 +175,7 @@ class ExactPlanner:
                     lower = self._cover_bound(index)
         yield so_far()
 
-    def _bettered(
+    def _new_bounds(
         self,
         best: Choice,
         lower: int,
