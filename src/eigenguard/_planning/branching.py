@@ -74,7 +74,7 @@ class Branching:
                 self._deadline = deadline.share(0.02)
                 self._trimmed(self._mask(self.best) | free, self._admits)
             self._deadline = deadline
-            # The first plan is often far too large to fit a model to. The second is nearly the best.
+            # The first plan is often too large to fit a model to. The second is nearly the best.
             for most in len(free) / 3, len(free):
                 kept = self._random.random(len(free)) * len(self.best) < most
                 self._model = self._channels.bias_model(self._mask(self.best) & kept, deadline)
