@@ -157,7 +157,7 @@ class ExactPlanner:
                         break
                     # Full protection has a greedy fallback, so its first repair can wait.
                     if choice or index < math.inf:
-                        best, lower = self._bettered(best, lower, choice, collector, deadline)
+                        best, lower = self._new_bounds(best, lower, choice, collector, deadline)
                         if prices.spent(best) <= lower and not self._keeps_ties:
                             break
                         yield so_far()
@@ -175,7 +175,7 @@ class ExactPlanner:
                     lower = self._cover_bound(index)
         yield so_far()
 
-    def _bettered(
+    def _new_bounds(
         self,
         best: Choice,
         lower: int,
@@ -206,15 +206,18 @@ class ExactPlanner:
             each.requirement if isinstance(each, AfterLosses) else each for each in requirements
         )
         accuracy = next((each for each in plain if isinstance(each, Accuracy)), None)
-        if accuracy is None or not accuracy.has_tangents or len(self.everyone) > MOST_AGENTS:
+        if accuracy is None or len(self.everyone) > MOST_AGENTS or accuracy.channels is None:
             return None
 
-        def accepts(choice: Choice) -> bool:
-            return all(each.is_met(choice) for each in reversed(requirements)) and not (
-                self._search(choice).below(index, deadline).attacks
-            )
+        known = {attack for attack in self.known if len(attack) < index} | self._required
 
-        return Branching(accuracy, self.prices, accepts, best)
+        def accepts(choice: Choice) -> bool:
+            if not all(each.is_met(choice) for each in reversed(requirements)):
+                return False
+            known.update(attacks := self._search(choice).below(index, deadline).attacks)
+            return not attacks
+
+        return Branching(accuracy.channels, self.prices, self.redundancy, accepts, known, best)
 
     def _cover_known(self, index: float, deadline: Deadline) -> Choice:
         demands = self._known_demands(index)
