@@ -1,6 +1,6 @@
 """The index and planning at scale, each beside a baseline.
 
-usage: planning.py [grids variants platoons million accuracy meters enumeration greedy]
+usage: planning.py [grids variants platoons million meters enumeration greedy]
 
 `greedy` needs `apricot-select` and `scikit-learn`, here or in the Python that APRICOT_PYTHON names.
 """
@@ -76,38 +76,6 @@ def variants():
 
 def million():
     platoons((100_000, 1_000_000), ["plan"], repeats=1)
-
-
-def rod():
-    """Heat in 50 cells, 40 of which have a sensor of random price and noise."""
-    random, size = np.random.default_rng(0), 50
-    A = 0.2 * (np.eye(size, k=1) + np.eye(size, k=-1)) + np.diag([0.8, *[0.6] * (size - 2), 0.8])
-    agents = [
-        {
-            "name": f"t{cell}",
-            "C": np.eye(size)[cell],
-            "cost": {"secure": int(random.integers(2, 9))},
-            "noise": {"measurement_covariance": float(random.choice([0.01, 0.04, 0.09, 0.25]))},
-        }
-        for cell in np.sort(random.choice(size, 40, replace=False))
-    ]
-    return eg.from_dict({"A": A, "agents": agents, "noise": {"process_covariance": 0.01}})
-
-
-def accuracy():
-    """In one process, with a limit of a minute."""
-
-    def row(name, scenario, error):
-        plans = []
-        seconds = best_seconds(
-            lambda: plans.append(eg.plan(scenario, max_error=error, time_limit=60)), 1
-        )
-        (found,) = plans
-        return name, error, len(found.secure), found.cost, found.cost_lower_bound, f"{seconds:.1f}"
-
-    jobs = [("1,000 vehicles", eg.platoon(1000), 0.292)]
-    jobs += [("rod", rod(), error) for error in (2.2, 1.55, 1.2)]
-    table(["Model", "Error", "Secure", "Cost", "At least", "Seconds"], (row(*job) for job in jobs))
 
 
 def platoons(sizes=(1_000, 10_000), commands=("plan", "frontier"), repeats=3):
@@ -200,6 +168,6 @@ if __name__ == "__main__":
         main(
             {
                 f.__name__: f
-                for f in (grids, variants, platoons, million, accuracy, meters, enumeration, greedy)
+                for f in (grids, variants, platoons, million, meters, enumeration, greedy)
             }
         )

@@ -24,7 +24,7 @@ _MOST_RELAYS = 8
 
 
 @dataclass(frozen=True)
-class Question:
+class PlanningProblem:
     """What a plan was asked to achieve, and at what prices."""
 
     scenario: Scenario
@@ -38,7 +38,7 @@ class Question:
     redundancy: int = 0
     accuracy: Accuracy | None = None
 
-    def answered(self, solution: Solution, deadline: Deadline) -> Plan:
+    def assessed(self, solution: Solution, deadline: Deadline) -> Plan:
         """The plan for a solution: break its ties, find its index anew, and see what is proven."""
         scenario, choice, deadline = self.scenario, solution.choice, deadline.overtime(_OVERTIME)
         verdict = self._verdict(choice, deadline, max(solution.reached, 1))

@@ -83,8 +83,8 @@ class _Rank:
 def matching_demands(modal: ModalOutputMatrix, prices: Prices) -> set[Choice | Quota]:
     """What full protection needs where rows are trusted already, such as zero injections.
 
-    Each column that no chosen agent reads needs a trusted row of its own. A helper stands for each
-    such assignment. The rank may still fall short, but seldom does.
+    Each column that no chosen agent reads needs a trusted row of its own. Each such pair is a
+    match. The rank may still fall short, but seldom does.
     """
     trusted = modal.trusting(prices.fixed)
     entries = modal.open_columns(trusted)[modal.column]
@@ -99,10 +99,10 @@ def matching_demands(modal: ModalOutputMatrix, prices: Prices) -> set[Choice | Q
         by_column[modal.column[entry]].append(~entry)
         by_row[modal.row[entry]].append(~entry)
     starts, agents = readers.indptr.tolist(), readers.indices.tolist()
-    return {Quota(frozenset(helpers), -1) for helpers in by_row.values()} | {
+    return {Quota(frozenset(matches), -1) for matches in by_row.values()} | {
         frozenset(agents[start:end] + by_column.get(column, []))
         for column, (start, end) in enumerate(pairwise(starts))
-        if start < end  # the solver starts from a cover with no helper
+        if start < end  # the solver starts from a cover with no match
     }
 
 

@@ -21,7 +21,8 @@ class Quota(NamedTuple):
 Demand: TypeAlias = Choice | tuple[int, ...] | Quota
 """A bare set asks for one of its members.
 
-Members below zero are not agents but helpers, which cost nothing and are limited by quotas.
+Members below zero are not agents but *matches* of a column to a trusted row. They cost nothing, and
+are limited by quotas.
 """
 
 

@@ -58,12 +58,12 @@ class HittingSetSolver:
         return found
 
     def _solve_with_quotas(self, part: Part, lower: int, deadline: Deadline) -> HittingSet:
-        unhelped = [
+        without_matches = [
             quota(frozenset(agent for agent in members if agent >= 0), least)
             for members, least in map(unpacked, part)
             if least > 0
         ]
-        best = trimmed(greedy_cover(unhelped, self.cost), unhelped, self.cost)
+        best = trimmed(greedy_cover(without_matches, self.cost), without_matches, self.cost)
         if deadline.left:
             best, bound = solve_milp(part, self.cost, best, lower, deadline)
             lower = max(lower, bound)

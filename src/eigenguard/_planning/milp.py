@@ -29,8 +29,8 @@ def solve_milp(
     quotas = list(map(unpacked, demands))
     members = frozenset().union(*(agents for agents, _ in quotas))
     agents = sorted(agent for agent in members if agent >= 0 and cost[agent] <= ceiling)
-    helpers = sorted(helper for helper in members if helper < 0)
-    place = {member: k for k, member in enumerate(agents + helpers)}
+    matches = sorted(match for match in members if match < 0)
+    place = {member: k for k, member in enumerate(agents + matches)}
     rows = sorted((sorted(place[m] for m in some if m in place), least) for some, least in quotas)
     counts = np.array([least for _, least in rows], dtype=float)
     common = math.gcd(*(cost[agent] for agent in agents))
@@ -38,12 +38,12 @@ def solve_milp(
 
     model = highspy.HighsLp()
     model.num_col_, model.num_row_ = len(place), len(rows)
-    model.col_cost_ = np.array([cost[agent] / unit for agent in agents] + [0.0] * len(helpers))
+    model.col_cost_ = np.array([cost[agent] / unit for agent in agents] + [0.0] * len(matches))
     model.col_lower_, model.col_upper_ = np.zeros(len(place)), np.ones(len(place))
     model.row_lower_, model.row_upper_ = counts.clip(min=0), np.where(counts < 0, -counts, np.inf)
-    # Helpers form a bipartite matching, which has a whole solution wherever it has any.
+    # A bipartite matching has a whole solution wherever it has any.
     kinds = highspy.HighsVarType
-    model.integrality_ = [kinds.kInteger] * len(agents) + [kinds.kContinuous] * len(helpers)
+    model.integrality_ = [kinds.kInteger] * len(agents) + [kinds.kContinuous] * len(matches)
     model.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
     model.a_matrix_.start_ = np.cumsum([0, *(len(row) for row, _ in rows)]).tolist()
     model.a_matrix_.index_ = columns = [column for row, _ in rows for column in row]

@@ -11,7 +11,7 @@ from .._errors import listing
 from .._model import ScenarioOrPath, as_scenario
 from .._results import TAKEN, Progress, Result, counted, silent
 from .._security import attack_model, fragile_sentences
-from .assessment import Question
+from .assessment import PlanningProblem
 from .exact import ExactPlanner
 from .prices import Prices, Solution, money
 from .relaying import Relaying
@@ -140,8 +140,8 @@ def frontier(
         planner = ExactPlanner(model, prices, deadline)
 
         def point(solution: Solution) -> Plan:
-            question = Question(scenario, prices, relaying, target=solution.reached)
-            return question.answered(solution, deadline.share(0.5))
+            problem = PlanningProblem(scenario, prices, relaying, target=solution.reached)
+            return problem.assessed(solution, deadline.share(0.5))
 
         points = [point(planner.nothing())]
         highest = planner.plan(math.inf, math.inf, deadline.share(0.5))

@@ -14,7 +14,7 @@ from .._model import Scenario, ScenarioOrPath, as_scenario
 from .._results import Progress, silent
 from .._security import ModalAttacks, attack_model
 from .accuracy import Accuracy
-from .assessment import Question
+from .assessment import PlanningProblem
 from .brute_force import BruteForce
 from .exact import ExactPlanner
 from .greedy import Greedy
@@ -118,7 +118,7 @@ def plan(
     with time_limited(time_limit, progress) as deadline:
         deadline.report("Finding the modes")
         prices = prices.with_fixed_for_sale() if redundancy else prices
-        question = Question(
+        problem = PlanningProblem(
             scenario,
             prices,
             Relaying.of(scenario, prices),
@@ -130,12 +130,12 @@ def plan(
             None if max_error is None else Accuracy(scenario, prices, float(max_error)),
         )
         if method == "exact":
-            return _exact(question, deadline)
+            return _exact(problem, deadline)
         model = attack_model(scenario)
         if method == "brute-force":
-            search = BruteForce(model, prices, cost_of, _requirements(question, deadline))
-            return question.answered(search.plan(budget, target or math.inf, deadline), deadline)
-        if question.relaying or not isinstance(model, ModalAttacks):
+            search = BruteForce(model, prices, cost_of, _requirements(problem, deadline))
+            return problem.assessed(search.plan(budget, target or math.inf, deadline), deadline)
+        if problem.relaying or not isinstance(model, ModalAttacks):
             raise InputError(
                 "`greedy` counts eigenvectors, which do not decide this plant: it has "
                 "arbitrary disturbances, inputs or links to attack, or too many coupled states",
@@ -143,32 +143,32 @@ def plan(
                 remedy="Use `exact`",
             )
         solution = Greedy(model.modal, prices).plan(budget, seed_size, deadline)
-        return question.answered(solution, deadline)
+        return problem.assessed(solution, deadline)
 
 
-def _exact(question: Question, deadline: Deadline) -> Plan:
-    scenario, lost, goal = question.scenario, question.redundancy, question.target or math.inf
+def _exact(problem: PlanningProblem, deadline: Deadline) -> Plan:
+    scenario, lost, goal = problem.scenario, problem.redundancy, problem.target or math.inf
     # Confirming a plan after every loss takes time of its own.
     searching = deadline.share(0.75) if lost else deadline
-    model, requirements = attack_model(scenario), _requirements(question, searching)
-    planner = ExactPlanner(model, question.prices, searching, requirements, lost)
-    solution = planner.plan(question.budget, goal, searching)
+    model, requirements = attack_model(scenario), _requirements(problem, searching)
+    planner = ExactPlanner(model, problem.prices, searching, requirements, lost)
+    solution = planner.plan(problem.budget, goal, searching)
     bottleneck = scenario.plant.named(planner.bottleneck if lost and planner.top < goal else ())
     del planner  # its attacks can take as much memory as the verdict needs
     if lost:
         solution = replace(solution, choice=solution.choice.union(Prices.of(scenario).fixed))
-    return replace(question.answered(solution, deadline), bottleneck=bottleneck)
+    return replace(problem.assessed(solution, deadline), bottleneck=bottleneck)
 
 
-def _requirements(question: Question, deadline: Deadline) -> list[Requirement]:
+def _requirements(problem: PlanningProblem, deadline: Deadline) -> list[Requirement]:
     """In the order in which they matter."""
-    relaying = question.relaying if question.target in (None, math.inf) else None
-    asked: list[Requirement] = [each for each in (relaying, question.accuracy) if each]
-    if not question.redundancy:
+    relaying = problem.relaying if problem.target in (None, math.inf) else None
+    asked: list[Requirement] = [each for each in (relaying, problem.accuracy) if each]
+    if not problem.redundancy:
         return asked
     if relaying:
-        relaying.expect_losses(question.redundancy, deadline)
-    return [AfterLosses(each, question.redundancy, deadline) for each in asked]
+        relaying.expect_losses(problem.redundancy, deadline)
+    return [AfterLosses(each, problem.redundancy, deadline) for each in asked]
 
 
 def _target(target_index: float | None, tolerate: int | None) -> float | None:

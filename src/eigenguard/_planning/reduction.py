@@ -160,11 +160,11 @@ class _Reduction:
         return [frozenset(self._members(n)) for n in np.flatnonzero(self.sets.count).tolist()]
 
     def narrowed(self, limit: Quota) -> Quota:
-        """The limit on helpers that are still wanted. If it allows all, they meet their sets."""
-        wanted = frozenset(helper for helper in limit.members if self.agents.count[helper])
+        """The limit on matches that are still wanted. If it allows all, they meet their sets."""
+        wanted = frozenset(match for match in limit.members if self.agents.count[match])
         if len(wanted) > -limit.least:
             return Quota(wanted, limit.least)
-        for number in chain.from_iterable(self.agents[helper] for helper in wanted):
+        for number in chain.from_iterable(self.agents[match] for match in wanted):
             self.sets.drop(number, self.agents)
         return Quota(frozenset(), limit.least)
 
