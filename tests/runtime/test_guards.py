@@ -16,7 +16,7 @@ from relays import Cable, MessageRelay, posing_as
 
 import eigenguard as eg
 from eigenguard._agent.node import Exchange
-from eigenguard._estimators.filter import Diagnosis, FilterOutput
+from eigenguard._estimators.filter import Diagnosis
 from eigenguard._runtime.agent import agent_links, follow_plant
 from eigenguard._runtime.links import OVERSIZE, Links
 from eigenguard._runtime.mailbox import BACKLOG, Mailbox
@@ -297,10 +297,8 @@ def test_the_wire_shows_nothing_and_cannot_be_altered_or_played_again(tmp_path):
 def test_a_report_is_checked_before_it_reaches_the_actuator():
     def packed(command=1.0, accused=(2,)):
         verdict = Diagnosis(accused, alarm=True, contradicted=(0,))
-        reading = FilterOutput(
-            np.ones(2), np.array([np.nan]), np.array([np.inf]), verdict, "degraded"
-        )
-        return Report(np.array([command]), np.zeros(1), reading, range(len(CAUSES))).packed()
+        values = [command, 0, 1, 1, math.nan, math.inf]
+        return Report("degraded", verdict, values, range(len(CAUSES))).packed()
 
     form = ReportForm(inputs=1, states=2, outputs=1, agents=3)
     assert form.unpacked(packed()).packed() == packed()

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import Literal
-
-import numpy as np
 
 from .._estimators.routing import (
     SIGNATURE_BYTES,
@@ -16,7 +15,7 @@ from .._estimators.routing import (
     packed_size,
     unpack,
 )
-from .._model import Floats
+from .._model import Ints
 from .signatures import SigningKeys
 
 Fault = Literal["malformed", "forged", "withheld"]
@@ -35,21 +34,32 @@ class Gatherer:
         self.faults = Counter[Fault]()
         self.begin(0, 0)
 
-    def begin(self, step: int, lie: float) -> Floats:
-        """Start a step, and give the signals to fill in. All are NaN so far."""
-        self._step, self._known = step, np.full(len(self._table.signals), np.nan)
+    def begin(self, step: int, lie: float) -> None:
+        """Start a step, in which all signals are NaN so far."""
+        self._step, self._known = step, [math.nan] * len(self._table.signals)
         self._lie = lie
         self._sealed: dict[int, bytes] = {}
         self.culprits: set[int] = set()
-        return self._known
 
-    def said(self, values: Floats) -> bytes:
+    def said(self, values: list[float]) -> bytes:
         """The payload for some values. Silence is an empty one, which spares others a timeout."""
-        return b"" if math.isnan(self._lie) else pack(values + self._lie)
+        if not self._lie:
+            return pack(values)
+        return b"" if math.isnan(self._lie) else pack([value + self._lie for value in values])
+
+    def values(self, slots: Ints) -> list[float]:
+        return list(map(self._known.__getitem__, slots.tolist()))
+
+    def learn(self, slots: Ints, values: Iterable[float]) -> None:
+        for slot, value in zip(slots.tolist(), values, strict=True):
+            if not math.isnan(value):
+                self._known[slot] = value
 
     def write(self, message: MessageLayout) -> bytes:
-        signed = () if math.isnan(self._lie) else map(self._signed, message.signed)
-        return b"".join([self.said(self._known[message.slots]), *signed])
+        plain = self.said(self.values(message.slots))
+        if not message.signed or math.isnan(self._lie):
+            return plain
+        return b"".join([plain, *map(self._signed, message.signed)])
 
     def read(self, message: MessageLayout, payload: bytes | None) -> None:
         if not payload:
@@ -61,7 +71,7 @@ class Gatherer:
             self.faults["malformed"] += 1
             self.culprits.add(message.neighbour)
             return
-        self._known[message.slots] = np.where(np.isnan(values), self._known[message.slots], values)
+        self.learn(message.slots, values)
         for item in message.signed:
             start, end = end, end + self._table.signed[item].size
             if not any(sealed := payload[start:end]):
@@ -75,11 +85,11 @@ class Gatherer:
         entry = self._table.signed[item]
         if entry.source == self._agent and item not in self._sealed:
             assert self._keys
-            values = self.said(self._known[entry.slots])
+            values = self.said(self.values(entry.slots))
             self._sealed[item] = values + self._keys.sign(self.run, self._step, item, values)
         sealed = self._sealed.get(item, bytes(entry.size))
         if self._lie and entry.source != self._agent and any(sealed):
-            return self.said(self._known[entry.slots]) + sealed[-SIGNATURE_BYTES:]
+            return self.said(self.values(entry.slots)) + sealed[-SIGNATURE_BYTES:]
         return sealed
 
     def _accept(self, item: int, sealed: bytes) -> bool:
@@ -92,5 +102,5 @@ class Gatherer:
         if (values := unpack(packed, len(entry.slots))) is None:
             return False
         if self._sealed.setdefault(item, sealed) is sealed:
-            self._known[entry.slots] = values
+            self.learn(entry.slots, values)
         return True

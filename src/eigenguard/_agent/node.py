@@ -6,13 +6,16 @@ computes the command. The runtime and the tests drive the same `Node`.
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Generator, Mapping
+import math
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from .._control.interface import Controller
 from .._control.stacked import Controllers
+from .._detectors.bounded import HUGE
 from .._detectors.interface import Detector
 from .._estimators.filter import AgentProgram, FilterOutput, Rounds, reported
 from .._estimators.routing import RoutingTable, packed_size, unpack
@@ -21,6 +24,7 @@ from .gathering import Fault, Gatherer
 from .signatures import SigningKeys
 
 _Result = TypeVar("_Result")
+Signal = Floats | Sequence[float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +60,7 @@ class AgentDesign:
         return {item.source for item in self.routing.signed.values()}
 
 
-@dataclass(frozen=True)
-class Exchange:
+class Exchange(NamedTuple):
     """One round: send `outgoing`, then collect what `senders` send in the same round."""
 
     round: int
@@ -75,16 +78,17 @@ class Node:
     def __init__(self, design: AgentDesign, keys: SigningKeys | None = None) -> None:
         self.design, self.steps = design, 0
         self.gatherer, routing = Gatherer(design.agent, design.routing, keys), design.routing
-        self._rounds = [
-            [[m for m in each if m.round == round] for each in (routing.sends, routing.receives)]
-            for round in range(routing.rounds)
-        ]
+        self._rounds = []
+        for round in range(routing.rounds):
+            ways = routing.sends, routing.receives
+            sends, receives = ([m for m in each if m.round == round] for each in ways)
+            self._rounds.append((sends, receives, tuple(m.neighbour for m in receives)))
         self._filter = design.program.filter(design.detector)
         self._control = Controllers([design.controller])
         slots = design.routing.signals.searchsorted
         self._input_slots, self._output_slots = slots(design.inputs), slots(design.outputs)
-        self._u_slots = slots(self._filter.inputs)
-        self._y_slots = slots(design.first_output + self._filter.outputs)
+        outputs = design.first_output + self._filter.outputs
+        self._filter_slots = slots(np.concatenate([self._filter.inputs, outputs]))
         self._memory = self._control.start
         self._feedforward = self._control.reference.feedforward_at(0)
         self._decide(self._filter.estimates(self._filter.state))
@@ -94,25 +98,32 @@ class Node:
         return self._control.desired(self._memory)
 
     def step(
-        self, measurement: Floats | None, applied: Floats | None, lie: float = 0
+        self, measurement: Signal, applied: Signal, lie: float = 0
     ) -> Conversation[FilterOutput]:
         """Step k, from y(k) and the input really applied at k − 1; None for either if unknown.
 
         The sensors are read while that input still acts, so any feedthrough in y(k) is of it.
         A simulated attack adds `lie` to all that it sends, or with NaN makes it silent.
         """
-        known = self.gatherer.begin(self.steps + 1, lie)
+        gatherer, believable = self.gatherer, self.design.believable
+        gatherer.begin(self.steps + 1, lie)
         if measurement is not None:
-            known[self._output_slots] = reported(measurement)
+            is_moderate = math.hypot(*measurement) <= HUGE
+            gatherer.learn(
+                self._output_slots, measurement if is_moderate else reported(measurement)
+            )
         if applied is not None:
-            known[self._input_slots] = applied
-        yield from self._gather()
-        if (believable := self.design.believable) is not None:
-            known = known.clip(*believable.T)
-        if self.design.feedthrough is not None:
-            known -= times(self.design.feedthrough, known)
-        u, y = known[self._u_slots], known[self._y_slots]
-        output = yield from self._estimator_rounds(self._filter.step_in_rounds(u, y))
+            gatherer.learn(self._input_slots, applied)
+        for round, (sends, receives, senders) in enumerate(self._rounds):
+            sent = {message.neighbour: gatherer.write(message) for message in sends}
+            arrived = yield Exchange(round, sent, senders)
+            for message in receives:
+                gatherer.read(message, arrived.get(message.neighbour))
+        u, y = self._gathered()
+        if self.design.program.message_length:
+            output = yield from self._estimator_rounds(self._filter.step_in_rounds(u, y))
+        else:
+            output = self._filter.step(u, y)
         self._memory = self._control.advance(self._memory, self._believed, self._feedforward)
         self._move_to(self.steps + 1)
         self._decide(output.estimates)
@@ -123,10 +134,11 @@ class Node:
     def _decide(self, estimate: Floats) -> None:
         """Compute the command. With no estimate, the agent acts as if it were on its reference."""
         control, filter = self._control, self._filter
-        self.estimate, self._believed = estimate, self.desired if filter.lost else estimate
-        others = control.others_desired(self._memory)
-        if len(others) and not filter.lost:
-            others = filter.other_estimates(filter.state)
+        self.estimate = estimate
+        if filter.lost:
+            self._believed, others = self.desired, control.others_desired(self._memory)
+        else:
+            self._believed, others = estimate, filter.other_estimates(filter.state)
         signals = self._memory, self._believed, others, self._feedforward
         self.command, self.wanted = control.decide(self.steps, *signals, filter.enclosure)
 
@@ -143,21 +155,27 @@ class Node:
     def _move_to(self, step: int) -> None:
         self.steps, self._feedforward = step, self._control.reference.feedforward_at(step)
 
-    def faults(self) -> Counter[Fault]:
+    def faults(self) -> dict[Fault, int]:
         """Those since the last call. Only under takeover does a missing message count as one."""
-        faults, self.gatherer.faults = self.gatherer.faults, Counter()
+        faults = dict(self.gatherer.faults)
+        self.gatherer.faults.clear()
         if self.design.believable is None:
-            del faults["withheld"]
+            faults.pop("withheld", None)
         return faults
 
-    def _gather(self) -> Conversation[None]:
-        """Take in the inputs and measurements that are routed here, and pass others on."""
-        gatherer = self.gatherer
-        for round, (sends, receives) in enumerate(self._rounds):
-            sent = {message.neighbour: gatherer.write(message) for message in sends}
-            arrived = yield Exchange(round, sent, tuple(message.neighbour for message in receives))
-            for message in receives:
-                gatherer.read(message, arrived.get(message.neighbour))
+    def _gathered(self) -> tuple[Floats, Floats]:
+        """The filter's inputs and measurements."""
+        design, slots = self.design, self._filter_slots
+        if design.believable is None and design.feedthrough is None:
+            known = np.array(self.gatherer.values(slots))
+        else:
+            known = np.array(self.gatherer.values(np.arange(len(design.routing.signals))))
+            if design.believable is not None:
+                known = known.clip(*design.believable.T)
+            if design.feedthrough is not None:
+                known -= times(design.feedthrough, known)
+            known = known[slots]
+        return known[: len(self._filter.inputs)], known[len(self._filter.inputs) :]
 
     def _estimator_rounds(self, rounds: Rounds) -> Conversation[FilterOutput]:
         """Carry the estimator's own rounds to and from the neighbours."""
@@ -167,7 +185,7 @@ class Node:
             while True:
                 arrived: Mapping[int, bytes] = {}
                 if neighbours:
-                    outgoing = dict.fromkeys(neighbours, self.gatherer.said(message))
+                    outgoing = dict.fromkeys(neighbours, self.gatherer.said(message.tolist()))
                     arrived = yield Exchange(round, outgoing, neighbours)
                 received = [self._read(arrived.get(sender), len(message)) for sender in neighbours]
                 message, round = rounds.send(received), round + 1
@@ -181,4 +199,4 @@ class Node:
             return None
         values = unpack(payload, count)
         self.gatherer.faults["malformed"] += values is None
-        return values
+        return None if values is None else np.array(values)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import hstack
 
 from .._errors import InputError, listing
 from .._linalg.riccati import lqr
@@ -23,6 +24,7 @@ from .._model.plant import MOST_DENSE_STATES
 
 _MOST_SHARED = 200
 """In a larger group, a reference that stays at rest is not worth running as one model."""
+_ENTRIES_AHEAD = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,14 +153,19 @@ class References:
         states, inputs = joined([m.states for m in models]), joined([m.inputs for m in models])
         self._models, self.states, self.inputs = models, np.sort(states), np.sort(inputs)
         x, u = np.argsort(states), np.argsort(inputs)
-        self.A = dense_if_small(block_diagonal([model.A for model in models])[x][:, x])
-        self.B = dense_if_small(block_diagonal([model.B for model in models])[x][:, u])
-        self._gain = dense_if_small(block_diagonal([model.gain for model in models])[u][:, x])
+        self.dynamics: Sparse = block_diagonal([model.dynamics for model in models])[x][:, x]
+        """Of x*, with its own `gain` in the loop."""
+        self.gain: Sparse = block_diagonal([model.gain for model in models])[u][:, x]
+        self.B: Sparse = block_diagonal([model.B for model in models])[x][:, u]
+        self._gain = dense_if_small(self.gain)
+        self._transition = dense_if_small(Sparse(hstack([self.dynamics, self.B])))
         self.start = np.concatenate([model.start for model in models])[x]
         by_source = defaultdict(list)  # a whole platoon follows one trace
         for model in models:
             if model.values.size:
                 by_source[id(model.knots), id(model.values)].append(model)
+        self._ahead = 0, np.zeros((0, len(self.inputs)))
+        """A step, and the feedforward from it on."""
         self._sources = [
             (
                 alike[0],
@@ -167,11 +174,6 @@ class References:
             )
             for alike in by_source.values()
         ]
-
-    @property
-    def dynamics(self) -> Sparse:
-        """Of x*, with its own gain in the loop."""
-        return Sparse(Sparse(self.A) - Sparse(self.B) @ Sparse(self._gain))
 
     def feedforward(self, steps: Ints) -> Floats:
         """The part of u* that does not depend on x*, with one row for each step."""
@@ -184,14 +186,18 @@ class References:
         return feedforward
 
     def feedforward_at(self, step: int) -> Floats:
-        return np.asarray(self.feedforward(np.array([step]))[0])
+        first, rows = self._ahead
+        if not first <= step < first + len(rows):
+            steps = step + np.arange(1 + _ENTRIES_AHEAD // (1 + len(self.inputs)))
+            first, rows = self._ahead = step, self.feedforward(steps)
+        return np.asarray(rows[step - first])
 
     def desired_input(self, desired: Floats, feedforward: Floats) -> Floats:
         return feedforward - times(self._gain, desired)
 
     def advance(self, desired: Floats, feedforward: Floats) -> Floats:
         """The next x*."""
-        return times(self.A, desired) + times(self.B, self.desired_input(desired, feedforward))
+        return np.asarray(self._transition.dot(np.concatenate([desired, feedforward])))
 
     def skip(self, desired: Floats, step: int, until: int) -> Floats:
         """x* at step `until`, from its value at `step`."""

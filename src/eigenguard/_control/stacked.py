@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.sparse import eye_array, hstack, vstack
 
 from .._model import Floats, Ints, Partition, Sparse, block_diagonal, dense_if_small, times
 from .._model.arrays import joined
@@ -57,7 +58,8 @@ class Controllers:
         by_agent = np.argsort(np.concatenate([own.owner, others.owner, sums.owner]), kind="stable")
         self.gain: Sparse = block_diagonal(list(gains))[:, np.argsort(by_agent)]
         """Of the linear laws: on all own errors, then all others' errors, then all sums."""
-        self._gain = dense_if_small(self.gain)
+        self._law = dense_if_small(Sparse(hstack([eye_array(self._commands.total), self.gain])))
+        self._errors = dense_if_small(self._error_matrix())
         self._integral_gain = self.gain[:, own.total + others.total :].T.tocsr()
 
         pairs = {k: c.predecessor for k, c in enumerate(controllers) if c.predecessor}
@@ -66,6 +68,21 @@ class Controllers:
         if any(pair.clearance is not None for pair in pairs.values()):
             places = own.offsets[list(pairs)], own.total + self._ahead
             self._safety = SafetyFilter(list(pairs.values()), *places)
+
+    def _error_matrix(self) -> Sparse:
+        """Gives u* and then what `gain` acts on, from the signals of `command`, stacked.
+
+        Taking the differences first keeps them exact where the states are large.
+        """
+        reference = self.reference
+        sizes = len(self.start), len(self._own) + len(self._others), len(reference.inputs)
+        identity, runs = Sparse(eye_array(sum(sizes))), Partition.of(sizes)
+        memory, estimates, feedforward = (identity[runs[k]] for k in range(3))
+        desired, sums = memory[: len(reference.start)], memory[len(reference.start) :]
+        errors = desired[joined([self._own, self._others])] - estimates
+        return Sparse(
+            vstack([(feedforward - reference.gain @ desired)[self._inputs], errors, sums])
+        )
 
     def desired(self, memory: Floats) -> Floats:
         """x* of the agents' own states."""
@@ -103,12 +120,12 @@ class Controllers:
         self, memory: Floats, estimates: Floats, others: Floats, feedforward: Floats
     ) -> Floats:
         """What the laws ask for. If `linear`, the signals may have a column for each step."""
-        reference, sums = memory[: len(self.reference.start)], memory[len(self.reference.start) :]
-        commands = self.reference.desired_input(reference, feedforward)[self._inputs]
-        desired, others_desired = memory[self._own], memory[self._others]
+        stacked = np.concatenate([memory, estimates, others, feedforward])
+        errors = np.asarray(self._errors.dot(stacked))
         if self._are_linear:
-            errors = np.concatenate([desired - estimates, others_desired - others, sums])
-            return commands + times(self._gain, errors)
+            return np.asarray(self._law.dot(errors))
+        commands, sums = errors[: self._commands.total], memory[len(self.reference.start) :]
+        desired, others_desired = memory[self._own], memory[self._others]
         for k, law in enumerate(self._laws):
             own, read, summed = (runs[k] for runs in self._runs)
             signals = estimates[own], desired[own], commands[self._commands[k]].copy()
@@ -118,9 +135,11 @@ class Controllers:
 
     def advance(self, memory: Floats, estimates: Floats, feedforward: Floats) -> Floats:
         """The memory at the next step, from the estimates at this one."""
+        if not len(self.integrated):
+            return self.reference.advance(memory, feedforward)
         count = len(self.reference.start)
         errors = memory[self._own[self.integrated]] - estimates[self.integrated]
-        if len(errors) and self._excess.any():  # no sum may wind up against a limit
+        if self._excess.any():  # no sum may wind up against a limit
             errors[errors * times(self._integral_gain, self._excess) > 0] = 0
         following = self.reference.advance(memory[:count], feedforward)
         return np.concatenate([following, memory[count:] + errors])

@@ -7,6 +7,7 @@ An *envelope* is a threshold that falls as the initial error dies out. Its row j
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Collection, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -25,9 +26,10 @@ Health = Literal["certified", "degraded", "recovering"]
 
 LONGEST_PREDICTION = 200
 """After more missed steps than this, starting afresh is quicker than predicting through them."""
+_KNOTS: list[int] = KNOTS.tolist()
 
 
-def reported(measurement: Floats) -> Floats:
+def reported(measurement: Floats | Sequence[float]) -> Floats:
     """What a sensor said, made finite. Within a filter NaN means that it said nothing."""
     return np.fmax(np.fmin(measurement, HUGE), -HUGE)  # fmin also turns NaN into HUGE
 
@@ -50,10 +52,9 @@ class Diagnosis:
     @classmethod
     def of(cls, alarms: Mask, sensor_of_row: Ints, contradicted: tuple[int, ...] = ()) -> Diagnosis:
         """Accuses the owners of the sensor rows that are in alarm."""
-        if not (alarms.any() or contradicted):
+        if not ((owners := sensor_of_row[alarms].tolist()) or contradicted):
             return NO_ALARM
-        accused = tuple(np.unique(sensor_of_row[alarms]).tolist())
-        return cls(accused, alarm=True, contradicted=contradicted)
+        return cls(tuple(sorted(set(owners))), alarm=True, contradicted=contradicted)
 
     def accusing(self, agents: Collection[int]) -> Diagnosis:
         """With these agents accused too, if there are any."""
@@ -207,9 +208,17 @@ def side_by_side(envelopes: Sequence[Floats]) -> Floats:
 
 def level_at(envelope: Floats, step: int | Ints) -> Floats:
     """The bounds in force at a step, or one column for each of several steps."""
+    if isinstance(step, int):
+        return np.asarray(envelope[bisect_right(_KNOTS, step, 0, len(envelope)) - 1])
     knot = np.minimum(KNOTS.searchsorted(step, side="right"), len(envelope)) - 1
     level: Floats = envelope[knot].T
     return level
+
+
+def same_level(step: int) -> range:
+    """The steps round this one over which no envelope falls."""
+    knot = min(bisect_right(_KNOTS, step), len(_KNOTS) - 1)
+    return range(*_KNOTS[knot - 1 : knot + 1])
 
 
 def rounding_allowance(magnitude: Floats, memory: Floats | float) -> Floats:

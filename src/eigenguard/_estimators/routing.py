@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise, product
+from struct import Struct
 
 import numpy as np
 
@@ -57,7 +58,10 @@ class RoutingTable:
 
     def size(self, message: MessageLayout) -> int:
         """In bytes."""
-        return packed_size(len(message.slots)) + sum(self.signed[k].size for k in message.signed)
+        size = packed_size(len(message.slots))
+        for item in message.signed:
+            size += self.signed[item].size
+        return size
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,32 +183,39 @@ def refuse_large_flood(scenario: Scenario, kind: str) -> None:
         )
 
 
-def pack(values: Floats) -> bytes:
+def pack(values: Sequence[float]) -> bytes:
     """A payload: one bit for each value that is present, then all as little-endian doubles."""
-    if np.count_nonzero(np.isfinite(values)) == len(values):
-        return _all_present(len(values)) + values.astype("<f8").tobytes()
+    everything, layout = _layout(len(values))
+    if are_finite(values):
+        return layout.pack(everything, *values)
     present = np.isfinite(values)
-    return np.packbits(present).tobytes() + np.where(present, values, 0).astype("<f8").tobytes()
+    return layout.pack(np.packbits(present).tobytes(), *np.where(present, values, 0))
+
+
+def unpack(payload: bytes, count: int) -> list[float] | None:
+    """`count` values with NaN for the absent, or None if the payload is not of that form."""
+    everything, layout = _layout(count)
+    if len(payload) != layout.size:
+        return None
+    flags, *values = layout.unpack(payload)
+    if not are_finite(values):
+        return None
+    if flags != everything:
+        present = np.unpackbits(np.frombuffer(flags, np.uint8), count=count)
+        values = np.where(present, values, np.nan).tolist()
+    return values
+
+
+def are_finite(values: Iterable[float]) -> bool:
+    return all(map(math.isfinite, values))
 
 
 @cache
-def _all_present(count: int) -> bytes:
-    return np.packbits(np.ones(count, dtype=bool)).tobytes()
+def _layout(count: int) -> tuple[bytes, Struct]:
+    """The bits of a payload that lacks nothing, and its form."""
+    bits = np.packbits(np.ones(count, dtype=bool)).tobytes()
+    return bits, Struct(f"<{len(bits)}s{count}d")
 
 
 def packed_size(count: int) -> int:
     return 8 * count + (count + 7) // 8
-
-
-def unpack(payload: bytes, count: int) -> Floats | None:
-    """`count` values with NaN for the absent, or None if the payload is not of that form."""
-    if len(payload) != packed_size(count):
-        return None
-    flags = len(payload) - 8 * count
-    values = np.frombuffer(payload, "<f8", offset=flags)
-    if np.count_nonzero(np.isfinite(values)) < count:
-        return None
-    if payload.startswith(_all_present(count)):
-        return values.copy()
-    present = np.unpackbits(np.frombuffer(payload, np.uint8, flags), count=count)
-    return np.where(present, values, np.nan)

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import math
 import secrets
+import struct
 import time
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._agent.node import Node
-from .._estimators.filter import Diagnosis, FilterOutput
-from .._model import Floats
+from .._agent.node import Node, Signal
+from .._estimators.filter import NO_ALARM, Diagnosis, FilterOutput
+from .._estimators.routing import are_finite
 from .._results import Progress
 from .links import Links
 from .mailbox import BEAT, Mailbox
@@ -68,12 +69,7 @@ class Agent:
             self.node.skip_to(step - 1, afresh=self.node.steps == 0)
 
     def step(
-        self,
-        step: int,
-        began: float,
-        measurement: Floats | None,
-        applied: Floats | None,
-        lie: float = 0,
+        self, step: int, began: float, measurement: Signal, applied: Signal, lie: float = 0
     ) -> None:
         """Take a step that `began` then by `perf_counter`; see `output` and `node.command`."""
         self.catch_up(step)
@@ -81,11 +77,10 @@ class Agent:
         slot = (_LAST_DEADLINE - _FIRST_DEADLINE) / max(self._bundle.rounds, 1)
         before = self.output.health
         try:
-            with np.errstate(over="ignore", invalid="ignore"):  # divergence is the plant's to tell
-                round = next(conversation)
-                while True:
-                    deadline = began + self._period * (_FIRST_DEADLINE + slot * (round.round + 1))
-                    round = conversation.send(self.mailbox.exchange(step, round, deadline))
+            round = next(conversation)
+            while True:
+                deadline = began + self._period * (_FIRST_DEADLINE + slot * (round.round + 1))
+                round = conversation.send(self.mailbox.exchange(step, round, deadline))
         except StopIteration as end:
             self.output = end.value
         self.mailbox.finish(step)
@@ -94,7 +89,8 @@ class Agent:
         self._count("missed" if time.perf_counter() > began + self._period else self.output.health)
         if (health := self.output.health) != before:
             self._progress(f"Step {step:,}: {health}. {MEANING[health]}", None)
-        for alarm in self._alarms(self.output.diagnosis):
+        diagnosis = self.output.diagnosis
+        for alarm in () if diagnosis is NO_ALARM else self._alarms(diagnosis):
             if alarm not in self._announced:
                 self._announced.add(alarm)
                 self._progress(f"Step {step:,}: {alarm}.", None)
@@ -120,6 +116,13 @@ class Agent:
         elif diagnosis.alarm and not diagnosis.contradicted:
             yield "a sensor is attacked or the model is wrong, but it cannot tell whose"
 
+    def report(self) -> Report:
+        node, output = self.node, self.output
+        values = node.command, node.wanted, output.estimates, output.residuals, output.thresholds
+        return Report(
+            output.health, output.diagnosis, np.concatenate(values).tolist(), self._links.drops()
+        )
+
     def result(self) -> AgentRun:
         return AgentRun.of(self._bundle.name, self._status, self._steps, self._links.drops())
 
@@ -131,6 +134,7 @@ def agent_links(bundle: AgentBundle) -> Links:
     return Links(bundle.member, max(design.largest_message, tick))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # divergence is the plant's to tell
 def follow_plant(bundle: AgentBundle, links: Links, wait: float, progress: Progress) -> AgentRun:
     """Join the plant's run wherever it is, and stay to its end, or join that of its successor."""
     progress(f"{bundle.name} listens at {links.address} and waits for the plant.", None)
@@ -147,8 +151,7 @@ def follow_plant(bundle: AgentBundle, links: Links, wait: float, progress: Progr
             agent = Agent(bundle, links, *pace, progress)
             progress(f"The plant was started again, and {bundle.name} has joined its run.", None)
         elif message.kind is Kind.TICK and _take_tick(agent, message):
-            report = Report(agent.node.command, agent.node.wanted, agent.output, links.drops())
-            links.send(PLANT, Kind.REPORT, (message.stamp[0], FINISHED), report.packed())
+            links.send(PLANT, Kind.REPORT, (message.stamp[0], FINISHED), agent.report().packed())
         else:
             links.dropped["malformed"] += 1
 
@@ -201,7 +204,7 @@ def _take_tick(agent: Agent, tick: Message) -> bool:
     rows = len(design.outputs)
     if step <= agent.node.steps or len(tick.payload) != 8 * (rows + len(design.inputs) + 1):
         return False
-    values = np.frombuffer(tick.payload, "<f8")
-    if finite := bool(np.isfinite(values[:-1]).all()):
+    values = struct.unpack(f"<{len(tick.payload) // 8}d", tick.payload)
+    if finite := are_finite(values[:-1]):
         agent.step(step, time.perf_counter(), values[:rows], values[rows:-1], values[-1])
     return finite

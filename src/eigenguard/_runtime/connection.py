@@ -74,8 +74,10 @@ class Connection:
 
     def flush(self) -> None:
         self.unsent += self._outgoing.read()
-        with suppress(BlockingIOError):
+        try:
             del self.unsent[: self.socket.send(self.unsent) if self.unsent else 0]
+        except BlockingIOError:
+            return
 
     def read(self) -> list[bytes]:
         """The messages that one chunk completes. Any `OSError` ends the connection."""

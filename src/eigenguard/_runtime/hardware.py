@@ -221,7 +221,8 @@ def run_agent(
                 measurement, applied = hardware.sense(step)
                 y = _vector(measurement, len(own.design.outputs), y0, "measurement")
                 u = _vector(applied, len(own.design.inputs), u0, "applied input")
-                agent.step(step, began, y, None if u is None or not np.isfinite(u).all() else u)
+                with np.errstate(over="ignore", invalid="ignore"):  # an unstable loop may overflow
+                    agent.step(step, began, y, None if u is None or not np.isfinite(u).all() else u)
             decision = _decision(own, agent, step, u0, start + (step + 1) * dt)
             late = time.perf_counter() > began + dt
             hardware.act(replace(decision, health="missed") if late else decision)

@@ -17,9 +17,20 @@ from typing import Self
 
 from .connection import Connection, UnknownKey
 from .members import Member
-from .sockets import Destination, allow_open_files, listening_at
+from .sockets import Destination, allow_open_files, listening_at, ready_within
 from .tls import link_context
-from .wire import CAUSES, HEADER, PLANT, TOKEN_BYTES, WELCOME, Cause, Kind, Message, Timestamp
+from .wire import (
+    CAUSES,
+    HEADER,
+    PLANT,
+    TOKEN_BYTES,
+    WELCOME,
+    Cause,
+    Kind,
+    Message,
+    Timestamp,
+    packed,
+)
 
 OVERSIZE = 2**16
 """A message this many bytes too long is not even read: its connection is cut."""
@@ -37,7 +48,7 @@ class Links:
     def __init__(self, member: Member, largest_payload: int) -> None:
         self.run: bytes | None = None
         """Once this is set, messages that bear another identity are dropped."""
-        self.dropped: Counter[Cause] = Counter()
+        self.dropped: Counter[Cause] = Counter(dict.fromkeys(CAUSES, 0))
         self._member, self._largest = member, HEADER.size + max(largest_payload, WELCOME.size)
         self._contexts: dict[int, ssl.SSLContext] = {}
         self._destinations: dict[int, Destination] = {}
@@ -78,7 +89,7 @@ class Links:
 
     def drops(self) -> list[int]:
         """`dropped`, in the order of `CAUSES`."""
-        return [self.dropped.get(cause, 0) for cause in CAUSES]
+        return list(self.dropped.values())
 
     def dial(self, addresses: Mapping[int, str] | None = None) -> None:
         """Begin to call the peers with lower numbers, by default at the address in the bundle."""
@@ -93,8 +104,8 @@ class Links:
 
     def send(self, peer: int, kind: Kind, stamp: Timestamp, payload: bytes = b"") -> None:
         """What cannot go now is dropped: it would be stale by the time that it could."""
-        message = Message(kind, self.run or bytes(TOKEN_BYTES), self._member.number, stamp, payload)
-        if not self.send_bytes(peer, message.packed()):
+        message = packed(kind, self.run or bytes(TOKEN_BYTES), self._member.number, stamp, payload)
+        if not self.send_bytes(peer, message):
             self.dropped["unsent"] += kind in (Kind.DATA, Kind.TICK, Kind.REPORT)
 
     def send_bytes(self, peer: int, message: bytes) -> bool:
@@ -118,18 +129,15 @@ class Links:
         if self._to_dial or self._unproven:
             self._mend(now)
             until = min(until, now + _REDIAL_SECONDS)
-        wait, messages = max(until - now, 0), list[Message]()
-        ready = self._selector.select(max(int(1e3 * wait) / 1e3 - 1e-6, 0))
-        if not ready and 0 < wait < 1e-3:  # selectors count in whole milliseconds
-            time.sleep(min(wait, 5e-5))
-        for key, events in ready:
+        messages: list[Message] = []
+        for key, events in ready_within(self._selector, until - now):
             if key.data is None:
                 self._answer()
             elif key.data.socket.fileno() >= 0:
-                messages += self._serve(key.data, events)
+                self._serve(key.data, events, messages)
         return messages
 
-    def _serve(self, connection: Connection, events: int) -> list[Message]:
+    def _serve(self, connection: Connection, events: int, messages: list[Message]) -> None:
         was_up = connection.is_up
         try:
             received = connection.read() if events & _READ else []
@@ -139,18 +147,20 @@ class Links:
             self.dropped["unknown_key"] += isinstance(error, UnknownKey)
             self.dropped["disconnected"] += was_up
             self._drop(connection)
-            return []
+            return
         if connection.unsent or connection in self._writing:
             self._watch(connection)
         if (peer := connection.peer) is None:
-            return []
+            return
         if connection.is_up and not was_up:
             if earlier := self._up.get(peer):
                 self.dropped["disconnected"] += 1
                 self._drop(earlier)
             self._unproven.remove(connection)
             self._up[peer] = connection
-        return [message for data in received if (message := self._checked(peer, data))]
+        for data in received:
+            if message := self._checked(peer, data):
+                messages.append(message)
 
     def _checked(self, peer: int, data: bytes) -> Message | None:
         cause: Cause

@@ -67,11 +67,9 @@ class FailureDetector:
         """
         step, round = self.stamp
         self._step, self._beats = step, self._beats * (step == self._step)
-        longest, next_beat = (
-            (min(round, self._rounds) + 2) * self._patience,
-            time.perf_counter() + BEAT,
-        )
-        while self._awaited(senders) and listen(min(deadline, next_beat)):
+        longest = (min(round, self._rounds) + 2) * self._patience
+        next_beat = time.perf_counter() + BEAT
+        while any(map(self._is_awaited, senders)) and listen(min(deadline, next_beat)):
             now = time.perf_counter()
             if now >= deadline:
                 self._quiet |= dict.fromkeys(self._awaited(senders), self._patience)
@@ -84,7 +82,10 @@ class FailureDetector:
                 beat()
 
     def _awaited(self, senders: Collection[int]) -> list[int]:
-        return [s for s in senders if self._reached[s] < self.stamp and self.is_present(s)]
+        return list(filter(self._is_awaited, senders))
+
+    def _is_awaited(self, peer: int) -> bool:
+        return self._reached[peer] < self.stamp and self.is_present(peer)
 
 
 BACKLOG = 4
@@ -115,16 +116,20 @@ class Mailbox:
         for neighbour, payload in round.outgoing.items():
             self._links.send(neighbour, Kind.DATA, stamp, payload)
         self._liveness.wait(round.senders, deadline, self._listen, self._beat)
-        if any(stamp not in self._held[sender] for sender in round.senders):
-            self._listen(0)  # one that was not waited for may be back
-        arrived = {s: self._held[s].pop(stamp) for s in round.senders if stamp in self._held[s]}
-        self._taken |= dict.fromkeys(arrived, stamp)
+        arrived: dict[int, bytes] = {}
+        for sender in round.senders:
+            if stamp not in self._held[sender]:
+                self._listen(0)  # one that was not waited for may be back
+                break
+        for sender in round.senders:
+            if stamp in (held := self._held[sender]):
+                arrived[sender], self._taken[sender] = held.pop(stamp), stamp
         return arrived
 
     def finish(self, step: int) -> None:
         """End a step, and drop what came for it too late."""
         self._liveness.stamp = (step, FINISHED)
-        for held in self._held.values():
+        for held in filter(None, self._held.values()):
             for stamp in [stamp for stamp in held if stamp[0] <= step]:
                 del held[stamp]
                 self._links.dropped["late"] += 1

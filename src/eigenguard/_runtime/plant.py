@@ -6,7 +6,9 @@ import math
 import secrets
 import time
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from .._agent.design import Design
 from .._control.stacked import Controllers
 from .._errors import InputError, listing
 from .._estimators.filter import reported
-from .._model import Floats, Plant, times
+from .._model import Floats, Ints, Partition, Plant
 from .._results import Progress
 from .._simulation import PlantSimulator, Sink, Trajectory
 from .._simulation.recorder import Recorder
@@ -32,7 +34,6 @@ from .wire import (
     Message,
     Report,
     ReportForm,
-    doubles,
 )
 
 HOLD = 10
@@ -56,95 +57,109 @@ class RunState:
         self._simulator, self._control = PlantSimulator(design), Controllers(design.controllers)
         self.recorder = Recorder(design, self._simulator, sink)
         self._desired = self._control.reference.start
-        self._estimates = design.scenario.estimate0.copy()
-        self._commands, self._wanted = np.zeros((2, plant.inputs.total))
+        m, n, p = plant.inputs.total, plant.states.total, plant.outputs.total
+        self._told = np.concatenate([np.zeros(2 * m), design.scenario.estimate0, np.zeros(2 * p)])
+        """The `Report.values` of all agents, in the order of the plant."""
+        parts = np.split(self._told, np.cumsum([m, m, n]))
+        self._commands, self._wanted, self._estimates, self._checks = parts
+        self._places = _by_agent(*[plant.inputs] * 2, plant.states, *[plant.outputs] * 2)
+        self._newest: dict[int, Sequence[float]] = {}
+        """The values that came in this step. Of a late report, only the two commands."""
+        ticks = _by_agent(plant.outputs, plant.inputs, Partition.of([1] * len(plant)))
+        self._tick_order = np.concatenate(ticks)
+        self._tick_bytes = list(pairwise(accumulate((8 * len(t) for t in ticks), initial=0)))
         guarded = np.isin(plant.inputs.owner, design.guarded)
         self._hold, (least, most) = np.where(guarded, 0, HOLD), plant.input_limits.T
-        self._fallback = np.where(guarded, least, np.clip(0, least, most))
-        self._checks = np.full((2, plant.outputs.total), np.nan)
-        self._rows: list[tuple[Floats, ...]] = []
-        self._recorded = 0
+        self._fallback, self._limits = (
+            np.where(guarded, least, np.clip(0, least, most)),
+            (least, most),
+        )
+        self._rows: list[Floats] = []
+        self._columns = list(pairwise(accumulate([n, n, n, m, p, p, p, m], initial=0)))
+        """Of each signal of a `Trajectory`, in those rows."""
+        self._recorded = self._all_certified = 0
         fresh = design.estimator.filter()
         self._testable = fresh.outputs[fresh.tested]
         self.applied = self._commands.copy()
-        self.reported = np.full(len(plant), -1)
+        self.reported = [-1] * len(plant)
         """The step of each agent's newest report."""
         self.health: list[Status] = ["missed"] * len(plant)
         self.alarm = False
         self._steps = [Counter[Status]() for _ in plant.names]
-        self._dropped = np.zeros((len(plant), len(CAUSES)), dtype=np.uint64)
-        self._dropped_before = self._dropped.copy()
+        self._dropped: list[Sequence[int]] = [[0] * len(CAUSES)] * len(plant)
+        self._dropped_before = np.zeros((len(plant), len(CAUSES)), dtype=np.uint64)
 
     @property
     def step(self) -> int:
         return self._simulator.steps
 
-    def begin_step(self) -> Floats:
-        """Move the plant on under `applied`, and return y(k)."""
-        simulator, feedforward = self._simulator, self._control.reference.feedforward_at(self.step)
-        self._desired = self._control.reference.advance(self._desired, feedforward)
-        self._estimates = times(simulator.A, self._estimates) + times(simulator.B, self.applied)
-        self._checks = np.full_like(self._checks, np.nan)
-        self.health = ["missed"] * len(self._plant)
+    def begin_step(self) -> list[bytes]:
+        """Move the plant on under `applied`, and give each agent's `Kind.TICK`."""
+        simulator, self.health = self._simulator, ["missed"] * len(self.health)
         self._outputs = simulator.advance(self.applied)
-        return self._outputs + simulator.feedthrough(self.applied)
-
-    def lies(self) -> Floats:
-        return self._simulator.attackers.lies(self.step)
+        y = reported(self._outputs + simulator.feedthrough(self.applied))
+        signals = np.concatenate([y, self.applied, simulator.attackers.lies(self.step)])
+        ticks = signals[self._tick_order].astype("<f8").tobytes()
+        return [ticks[start:end] for start, end in self._tick_bytes]
 
     def take(self, agent: int, step: int, report: Report) -> None:
         """Take in a report. Even a late one has a newer command, and a diagnosis that counts."""
-        plant, output = self._plant, report.output
         self.reported[agent], self._dropped[agent] = step, report.dropped
-        self._commands[plant.inputs[agent]] = report.command
-        self._wanted[plant.inputs[agent]] = report.wanted
-        self.recorder.alarm_log.note(step, output.diagnosis, by=agent)
-        self.alarm |= output.diagnosis.alarm
+        self.recorder.alarm_log.note(step, report.diagnosis, by=agent)
+        self.alarm |= report.diagnosis.alarm
         if step == self.step:
-            self.health[agent] = output.health
-            self._estimates[plant.states[agent]] = output.estimates
-            self._checks[:, plant.outputs[agent]] = output.residuals, output.thresholds
+            self.health[agent], self._newest[agent] = report.health, report.values
+        else:
+            self._newest[agent] = report.values[: 2 * self._plant.inputs.sizes[agent]]
 
     def restarted(self, agent: int) -> None:
         """Its new process counts from zero."""
-        self._dropped_before[agent] += self._dropped[agent]
-        self._dropped[agent] = 0
+        self._dropped_before[agent] += np.array(self._dropped[agent], np.uint64)
+        self._dropped[agent] = [0] * len(CAUSES)
 
     def end_step(self) -> None:
-        """Apply the commands that are fresh enough, and keep the signals of the step."""
-        fresh = self.step - self.reported[self._plant.inputs.owner] <= self._hold
-        self.applied = np.where(fresh, self._commands, self._fallback)
-        self.applied = self.applied.clip(*self._plant.input_limits.T)
+        """Apply the commands that are fresh enough, keep the step's signals, predict the next."""
+        simulator, reference, commands = self._simulator, self._control.reference, self._commands
+        while self._newest:
+            agent, values = self._newest.popitem()
+            self._told[self._places[agent][: len(values)]] = values
+        if "missed" in self.health:
+            age = self.step - np.array(self.reported)[self._plant.inputs.owner]
+            commands = np.where(age <= self._hold, commands, self._fallback)
+        self.applied = np.minimum(np.maximum(commands, self._limits[0]), self._limits[1])
         if self.step:
-            signals = (
-                self._simulator.state,
-                self._estimates,
-                self._desired,
-                self.applied,
-                self._outputs,
-            )
-            self._rows.append((*signals, *self._checks, self._wanted.copy()))
+            signals = simulator.state, self._estimates, self._desired, self.applied, self._outputs
+            self._rows.append(np.concatenate([*signals, self._checks, self._wanted]))
             # A report does not say what its agent tested, so only complete data count.
-            if set(self.health) == {"certified"}:
-                self.recorder.alarm_log.count_tested(self._testable)
+            self._all_certified += self.health.count("certified") == len(self.health)
             for steps, status in zip(self._steps, self.health, strict=True):
                 steps[status] += 1
+        self._desired = reference.advance(self._desired, reference.feedforward_at(self.step))
+        self._estimates[:] = simulator.A.dot(self._estimates) + simulator.B.dot(self.applied)
+        self._checks.fill(np.nan)
 
     def write(self, at_least: int = _SEGMENT) -> bool:
         """Record the ended steps if there are enough. False if the run has run away."""
         if len(self._rows) < at_least:
             return True
-        rows, first = self._rows, self._recorded + 1
-        self._rows, self._recorded = [], self._recorded + len(rows)
-        steps = np.arange(first, first + len(rows))
-        return self.recorder.record(Trajectory(steps, *map(np.array, zip(*rows, strict=True))))
+        rows, first = np.array(self._rows), self._recorded + 1
+        self.recorder.alarm_log.count_tested(self._testable, self._all_certified)
+        self._rows, self._recorded, self._all_certified = [], self._recorded + len(rows), 0
+        signals = (rows[:, start:end] for start, end in self._columns)
+        return self.recorder.record(Trajectory(np.arange(first, first + len(rows)), *signals))
 
     def agents(self) -> dict[str, AgentRun]:
-        dropped = (self._dropped_before + self._dropped).tolist()
+        dropped = (self._dropped_before + np.array(self._dropped, np.uint64)).tolist()
         return {
             name: AgentRun.of(name, self.health[a], self._steps[a], dropped[a])
             for a, name in enumerate(self._plant.names)
         }
+
+
+def _by_agent(*parts: Partition) -> list[Ints]:
+    """Each agent's entries of some vectors, one after another."""
+    owners = np.concatenate([part.owner for part in parts])
+    return np.split(np.argsort(owners, kind="stable"), sum(part.offsets[1:-1] for part in parts))
 
 
 _SHORTEST_PERIOD = 0.9
@@ -234,12 +249,8 @@ class SimulatedPlant:
 
     def step(self) -> bool:
         """Send y(k), and collect the commands until the next step is due. False on divergence."""
-        state, plant, period = self.state, self._plant, self.pace.period
-        began, y = time.perf_counter(), reported(state.begin_step())
-        lies = state.lies()
-        for agent in self._agents:
-            signals = y[plant.outputs[agent]], state.applied[plant.inputs[agent]]
-            payload = doubles(*signals, lies[agent : agent + 1])
+        state, period, began = self.state, self.pace.period, time.perf_counter()
+        for agent, payload in enumerate(state.begin_step()):
             self._links.send(agent, Kind.TICK, (state.step, 0), payload)
         self._due = max(self._due + period, began + _SHORTEST_PERIOD * period)
         self._gather(self._due)

@@ -1,17 +1,22 @@
-"""What links need of the system: addresses for names, a socket to listen on, and open files."""
+"""What links need of the system: addresses for names, sockets to wait on, and open files."""
 
 from __future__ import annotations
 
 import ipaddress
+import select
+import selectors
 import socket
 import sys
 import threading
+import time
 from contextlib import suppress
 
 from .._errors import InputError
 from .members import split
 
 _SPARE_FILES = 32
+_SELECTABLE = 1024
+"""`select` takes only files with lower numbers."""
 
 
 class Destination:
@@ -63,6 +68,22 @@ def listening_at(address: str, callers: int) -> socket.socket:
         ) from None
     server.setblocking(False)
     return server
+
+
+def ready_within(
+    selector: selectors.BaseSelector, seconds: float
+) -> list[tuple[selectors.SelectorKey, int]]:
+    """What is ready within this time, or sooner nothing. It never waits longer.
+
+    Most selectors count in whole milliseconds. The last is waited out on the selector's own file.
+    """
+    if seconds >= 1e-3:
+        return selector.select(int(1e3 * seconds) / 1e3 - 1e-6)
+    if seconds > 0 and hasattr(selector, "fileno") and (file := selector.fileno()) < _SELECTABLE:
+        return selector.select(0) if select.select([file], [], [], seconds)[0] else []
+    if not (ready := selector.select(0)) and seconds > 0:
+        time.sleep(min(seconds, 5e-5))
+    return ready
 
 
 def allow_open_files(count: int) -> None:

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple, get_args
 
-import numpy as np
-
-from .._estimators.filter import Diagnosis, FilterOutput, Health
-from .._model import Floats
+from .._estimators.filter import NO_ALARM, Diagnosis, Health
+from .._estimators.routing import are_finite
 
 VERSION = 2
 HEADER = struct.Struct("<BB16siqI")
@@ -69,6 +66,9 @@ class Kind(IntEnum):
     """From the plant: the run is over, or with the payload `ABORTED` was broken off."""
 
 
+_KINDS = tuple(Kind)
+
+
 class Message(NamedTuple):
     """One datagram of a run: `HEADER`, then the payload."""
 
@@ -79,52 +79,47 @@ class Message(NamedTuple):
     payload: bytes
 
     def packed(self) -> bytes:
-        return HEADER.pack(VERSION, self.kind, self.run, self.sender, *self.stamp) + self.payload
+        return packed(*self)
 
     @classmethod
     def unpacked(cls, data: bytes) -> Message | None:
         if len(data) < HEADER.size:
             return None
         version, kind, run, sender, step, round = HEADER.unpack_from(data)
-        if version != VERSION or kind > Kind.STOP:
+        if version != VERSION or kind >= len(_KINDS):
             return None
-        return cls(Kind(kind), run, sender, (step, round), data[HEADER.size :])
+        return cls(_KINDS[kind], run, sender, (step, round), data[HEADER.size :])
 
 
-def doubles(*parts: Floats) -> bytes:
-    return np.concatenate(parts).astype("<f8", copy=False).tobytes()
+def packed(kind: Kind, run: bytes, sender: int, stamp: Timestamp, payload: bytes) -> bytes:
+    return HEADER.pack(VERSION, kind, run, sender, *stamp) + payload
 
 
-@dataclass(frozen=True, eq=False)
-class Report:
+class Report(NamedTuple):
     """What an agent tells the simulated plant after each step."""
 
-    command: Floats
-    wanted: Floats
-    output: FilterOutput
+    health: Health
+    diagnosis: Diagnosis
+    values: Sequence[float]
+    """Its command, what it wanted, its estimate, its residuals and its thresholds, stacked."""
     dropped: Sequence[int]
     """For each of `CAUSES`, since its process started."""
 
     def packed(self) -> bytes:
-        output, diagnosis = self.output, self.output.diagnosis
-        flags = HEALTHS.index(output.health), diagnosis.alarm, diagnosis.overrun
+        health, diagnosis, values, dropped = self
+        flags = HEALTHS.index(health), diagnosis.alarm, diagnosis.overrun, len(diagnosis.accused)
         named = diagnosis.accused + diagnosis.contradicted
-        return (
-            _REPORT.pack(*flags, len(diagnosis.accused), *self.dropped)
-            + doubles(
-                self.command, self.wanted, output.estimates, output.residuals, output.thresholds
-            )
-            + struct.pack(f"<{len(named)}I", *named)
-        )
+        numbers = struct.pack(f"<{len(values)}d{len(named)}I", *values, *named)
+        return _REPORT.pack(*flags, *dropped) + numbers
 
 
 class ReportForm:
     """The layout of the reports of an agent with these sizes, in a run of `agents`."""
 
     def __init__(self, inputs: int, states: int, outputs: int, agents: int) -> None:
-        self._inputs, self._finite, self._agents = inputs, 2 * inputs + states, agents
-        self._doubles = 2 * inputs + states + 2 * outputs
-        self._smallest = _REPORT.size + 8 * self._doubles
+        self._finite, self._agents = 2 * inputs + states, agents
+        self._values = struct.Struct(f"<{2 * inputs + states + 2 * outputs}d")
+        self._smallest = _REPORT.size + self._values.size
         self.largest = self._smallest + 2 * 4 * agents
 
     def unpacked(self, payload: bytes) -> Report | None:
@@ -132,14 +127,12 @@ class ReportForm:
         if count < 0 or rest:
             return None
         health, alarm, overrun, accused, *dropped = _REPORT.unpack_from(payload)
-        values = np.frombuffer(payload, "<f8", self._doubles, _REPORT.size)
-        named = struct.unpack_from(f"<{count}I", payload, self._smallest)
-        known = health < len(HEALTHS) and max(named, default=0) < self._agents
-        if not (known and np.isfinite(values[: self._finite]).all()):
+        values, diagnosis = self._values.unpack_from(payload, _REPORT.size), NO_ALARM
+        if health >= len(HEALTHS) or not are_finite(values[: self._finite]):
             return None
-        diagnosis = Diagnosis(named[:accused], alarm, overrun, named[accused:])
-        residuals, thresholds = values[self._finite :].reshape(2, -1)
-        m = self._inputs
-        command, wanted, estimates = values[:m], values[m : 2 * m], values[2 * m : self._finite]
-        output = FilterOutput(estimates, residuals, thresholds, diagnosis, HEALTHS[health])
-        return Report(command, wanted, output, dropped)
+        if count or alarm or overrun:
+            named = struct.unpack_from(f"<{count}I", payload, self._smallest)
+            if max(named, default=0) >= self._agents:
+                return None
+            diagnosis = Diagnosis(named[:accused], alarm, overrun, named[accused:])
+        return Report(HEALTHS[health], diagnosis, values, dropped)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-from collections import Counter
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -53,7 +52,8 @@ def run_nodes(
             rows.append((simulator.state, estimates, desired, u, y, *checks, wanted))
             if not np.abs(simulator.state).max() < RUNAWAY:
                 break
-        recorder.faults += sum((node.faults() for node in nodes), Counter())
+        for node in nodes:
+            recorder.faults.update(node.faults())
         yield Trajectory(steps[: len(rows)], *map(np.array, zip(*rows, strict=True)))
 
 

@@ -24,7 +24,8 @@ from .attacks import Attackers
 
 RUNAWAY = 1e50
 """A state or estimate beyond this has diverged, and the run stops."""
-_BUFFERED = 2**16
+_BUFFERED = 2**11
+"""Entries of noise drawn at once: few enough to fit within a step in real time."""
 
 
 class PlantSimulator:
@@ -65,13 +66,17 @@ class PlantSimulator:
 
     def measured(self, steps: Ints, honest: Floats, u: Floats, drawn: Floats) -> Floats:
         """What the attackers make of C x + H d + v, given the input that was acting."""
-        through, w = self.feedthrough(u), drawn[:, -self.C.shape[1] :]
+        w = drawn[:, -self.C.shape[1] :]
+        if self._D is None:
+            return self.attackers.falsify(steps, honest, w)
+        through = self.feedthrough(u)
         return self.attackers.falsify(steps, honest + through, w) - through
 
     def resume(self, steps: int, state: Floats, drawn: Floats) -> None:
         """Go on from a state that was reached elsewhere, with noise that was drawn and not used."""
         self.steps, self.state, self._drawn = steps, state, drawn
 
+    @np.errstate(over="ignore", invalid="ignore")
     def advance(self, u: Floats) -> Floats:
         """Move on under the command u(k−1) and return y(k), as the attackers leave both."""
         if not len(self._drawn):
@@ -79,12 +84,13 @@ class PlantSimulator:
         (p, n), drawn, self._drawn = self.C.shape, self._drawn[:1], self._drawn[1:]
         told, u = u, self.attackers.applied(self.steps, u)
         self.steps += 1
-        before, self.state = self.state, self.A @ self.state + self.B @ u + drawn[0, :n]
+        before, self.state = self.state, self.A.dot(self.state) + self.B.dot(u) + drawn[0, :n]
         if self._vehicles:
             self._vehicles.without_reversing(before, u, self.state)
-        with np.errstate(over="ignore", invalid="ignore"):
-            honest = self.C @ self.state + drawn[:, n : n + p] + self.feedthrough(u - told)
-            return np.asarray(self.measured(np.array([self.steps]), honest, told[None], drawn)[0])
+        honest = self.C.dot(self.state) + drawn[0, n : n + p]
+        if self._D is not None:
+            honest += self.feedthrough(u - told)
+        return np.asarray(self.measured(np.array([self.steps]), honest[None], told[None], drawn)[0])
 
 
 def noise_for(design: Design) -> _Uniform | _Gaussian | _Worst:

@@ -10,12 +10,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._control.safety import Enclosure
+from ..._detectors.bounded import outside
 from ..._detectors.interface import Detector
 from ..._detectors.sums import Tuning
 from ..._model import Floats, Ints, Mask, Partition, times
 from ..._model.arrays import joined
 from ..filter import (
     LONGEST_PREDICTION,
+    NO_ALARM,
     AgentProgram,
     Diagnosis,
     Filter,
@@ -25,6 +27,8 @@ from ..filter import (
 )
 from .hypotheses import Hypotheses
 from .input_checks import CruiseCheck
+from .intermittent import IntermittentKalman
+from .linear_step import MOST_SIGNALS, LinearStep
 from .observer import Observer
 from .readouts import BoundedReadout, BoundedTerm, Placed, StateTerm
 from .stack import ObserverStack, health_at
@@ -109,6 +113,7 @@ class BankFilter(Filter):
         self._sensor_of_row = np.repeat([bank.agent for bank in banks], counts)
         noise = [bank.measurement_bound + (0 if bank.checked else np.nan) for bank in banks]
         self._noise = np.concatenate(noise)
+        self._unchecked = np.where(np.isnan(self._noise), np.nan, 0)
         runs = Partition.of(counts)
         tunings = [(runs[k], bank.tuning) for k, bank in enumerate(banks) if bank.tuning]
         self.test = detector.start_tuned(len(own), tunings)
@@ -144,9 +149,25 @@ class BankFilter(Filter):
         self._readout = stack.dense_if_small(stack.placed(readouts))
         self._others = stack.dense_if_small(stack.placed(others))
         self._terms, count = BoundedReadout(stack, checks), len(summed := joined(targets))
+        self._row_of_term = summed
         self._sum = csr_array((np.ones(count), (summed, np.arange(count))), shape=(row, count))
         self._check = stack.dense_if_small((self._sum @ self._terms.matrix).tocsr())
         vars(self).pop("_enclosing", None)
+        vars(self).pop("_linear_step", None)
+
+    @cached_property
+    def _linear_step(self) -> LinearStep | None:
+        """Read off by putting the identity through the step."""
+        stack = self._stack
+        sizes = len(stack.state), len(self.inputs), len(self.outputs)
+        if self._cruising or not stack.observers or sum(sizes) > MOST_SIGNALS:
+            return None
+        state, u, y = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:2]))
+        data, following = (u[self._input_of], y[self._output_of]), self.advance(state, u, y)
+        residuals = y[self._own] - self.predictions(following) + self._unchecked[:, None]
+        innovations, estimates = stack.innovations(state, *data), self.estimates(following)
+        rows = data[0], innovations, following, estimates, residuals
+        return LinearStep(stack, rows, self.thresholds, self._by_row(self._terms.growth()))
 
     def _place(self, bank: ObserverBank, observer: int) -> int:
         return self._position[bank.observers[observer]]
@@ -195,7 +216,7 @@ class BankFilter(Filter):
         return times(self._readout, state)
 
     def other_estimates(self, state: Floats) -> Floats:
-        return times(self._others, state)
+        return np.asarray(self._others.dot(state))
 
     def predictions(self, state: Floats) -> Floats:
         return times(self._check, state)
@@ -206,10 +227,16 @@ class BankFilter(Filter):
     def _thresholds(self, step: int | Ints, state: Floats, running: Floats | None) -> Floats:
         noise = by_row(self._noise, state)
         if self._is_random:
-            variances = times(self._sum, self._terms.variances(state, running))
+            variances = self._by_row(self._terms.variances(state, running))
             variances += by_row(self._noise_variance, state)
             noise = noise + by_row(self._quantile, state) * np.sqrt(variances)
-        return times(self._sum, self._terms.bounds(step, state, running, self._invalid)) + noise
+        return self._by_row(self._terms.bounds(step, state, running, self._invalid)) + noise
+
+    def _by_row(self, terms: Floats) -> Floats:
+        """The sum of each row's terms."""
+        if terms.ndim == 1:
+            return np.bincount(self._row_of_term, terms, len(self._noise)).astype(float, copy=False)
+        return times(self._sum, terms)
 
     @property
     def tested(self) -> Mask:
@@ -220,8 +247,10 @@ class BankFilter(Filter):
 
     @property
     def lost(self) -> bool:
-        recoveries = self._stack.recoveries
-        return any(recoveries[position].lost for position in self._estimating & recoveries.keys())
+        return bool(self._stack.recoveries) and any(r.lost for r in self._estimating_recoveries())
+
+    def _estimating_recoveries(self) -> Iterator[IntermittentKalman]:
+        return (r for k, r in self._stack.recoveries.items() if k in self._estimating)
 
     def skip(self, step: int, missed: int) -> None:
         if missed > LONGEST_PREDICTION:
@@ -237,21 +266,29 @@ class BankFilter(Filter):
 
     def step(self, u: Floats, y: Floats) -> FilterOutput:
         stack = self._stack
-        with np.errstate(over="ignore", invalid="ignore"):  # refuted observers may run away
-            narrower = self._cruise_limits()
-            inconsistent = stack.step(u[self._input_of], y[self._output_of])
-            misfits = inconsistent.union(stack.beyond(narrower))
-            pushed = {self._suspect[k] for k in misfits if k in self._suspect}
-            unsettled = stack.unsettled() if self._banks[0].outlasts_silence else {}
-            if inconsistent and self._trusting:
-                self._contradict(inconsistent - self._suspect.keys())
-            elif self._hypotheses.update(inconsistent, set(unsettled)):
-                self._invalid = stack.retired
-                self._compile_readouts()
-                stack.rely_on(self._estimating)
-            thresholds = self.thresholds(stack.steps, stack.state)
-            residuals = y[self._own] - self.predictions(stack.state)
-        residuals[np.isnan(self._noise)] = np.nan
+        steady = stack.is_settled and self._hypotheses.is_idle and not self._invalid
+        if not (steady and (linear := self._linear_step) and linear.take(u, y)):
+            return self._general_step(u, y)
+        residuals, (thresholds, within), diagnosis = linear.residuals, linear.thresholds(), NO_ALARM
+        if not (within and self.test is outside):  # any other test may remember
+            diagnosis = self._diagnosis(self.test(residuals[None], thresholds[None])[0])
+        return FilterOutput(linear.estimates, residuals, thresholds, diagnosis, stack.health)
+
+    @np.errstate(over="ignore", invalid="ignore")  # refuted observers may run away
+    def _general_step(self, u: Floats, y: Floats) -> FilterOutput:
+        stack, narrower = self._stack, self._cruise_limits()
+        inconsistent = stack.step(u[self._input_of], y[self._output_of])
+        misfits = inconsistent.union(stack.beyond(narrower)) if narrower else inconsistent
+        pushed = misfits and {self._suspect[k] for k in misfits if k in self._suspect}
+        unsettled = stack.unsettled() if self._banks[0].outlasts_silence else {}
+        if inconsistent and self._trusting:
+            self._contradict(inconsistent - self._suspect.keys())
+        elif self._hypotheses.update(inconsistent, set(unsettled)):
+            self._invalid = stack.retired
+            self._compile_readouts()
+            stack.rely_on(self._estimating)
+        thresholds = self.thresholds(stack.steps, stack.state)
+        residuals = y[self._own] - self.predictions(stack.state) + self._unchecked
         diagnosis = self._diagnosis(self.test(residuals[None], thresholds[None])[0])
         health = stack.health
         if self._banks[0].outlasts_silence:
@@ -279,8 +316,8 @@ class BankFilter(Filter):
 
     @property
     def _is_bounded(self) -> bool:
-        recoveries = self._stack.recoveries
-        return all(recoveries[k].is_bounded for k in self._estimating & recoveries.keys())
+        recovering = self._stack.recoveries
+        return not recovering or all(r.is_bounded for r in self._estimating_recoveries())
 
     def _diagnosis(self, alarms: Mask) -> Diagnosis:
         if self._trusting:
@@ -330,8 +367,7 @@ class BankFilter(Filter):
             if not (count := len(healths)):
                 return
             thresholds = self._thresholds(first + 1 + np.arange(count), states, running).T
-            residuals = y[:count, self._own] - self.predictions(states).T
-        residuals[:, np.isnan(self._noise)] = np.nan
+            residuals = y[:count, self._own] - self.predictions(states).T + self._unchecked
         if running is None:
             stack.resume(first + count, states[:, -1].copy())
         alarms, estimates = self.test(residuals, thresholds), self.estimates(states).T

@@ -48,6 +48,11 @@ class Hypotheses:
         self.next_change = math.inf
         self._unsettled: set[int] = set()
 
+    @property
+    def is_idle(self) -> bool:
+        """Nothing changes for as long as the data are complete and fit."""
+        return not (self.refuted or self._unsettled)
+
     def update(self, inconsistent: set[int], unsettled: set[int]) -> bool:
         """Take in a step's failures, and the observers to do without if a hypothesis can.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._detectors.sums import STEADY
+from ..._linalg.tolerance import ROUNDING
 from ..._model import Floats, Ints, Partition, times
 from ..._model.arrays import joined
 from ..filter import by_row, level_at, side_by_side
@@ -76,9 +77,10 @@ class BoundedReadout:
     ) -> Floats:
         """On each row's error, with a column for each of several steps."""
         stack, bounds = self._stack, level_at(self._envelope, step).copy()
-        for position in stack.transients.keys() & self._rows.keys():
-            rows, matrix = self._rows[position]
-            bounds[rows] += stack.transients[position].reach(matrix, step)
+        for position, transient in stack.transients.items():
+            if position in self._rows:
+                rows, matrix = self._rows[position]
+                bounds[rows] += transient.reach(matrix, step)
         if running is not None:
             # Plainly above the steady bounds, which tells the detector to sum no residuals.
             floor = (2 * STEADY - 1) * by_row(self._envelope[-1], state)
@@ -87,6 +89,11 @@ class BoundedReadout:
             bounds[np.isin(self._observer, list(invalid)) & (self._deviation > 0)] = np.inf
         allowance = stack.rounding_allowance(state)[self._observer]
         return np.asarray(bounds + by_row(self._deviation, state) * allowance)
+
+    def growth(self) -> Floats:
+        """By row and observer: of `bounds` with its largest state, in standard deviations."""
+        memories = np.diag([observer.memory for observer in self._stack.observers])
+        return np.asarray(ROUNDING * self._deviation[:, None] * memories[self._observer])
 
     def variances(self, state: Floats, running: Floats | None) -> Floats:
         """Of each row's error under random noise, likewise."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 
@@ -44,7 +45,7 @@ class ObserverStack:
         self.observers = observers = list(innovation_envelopes)
         self.inputs = joined([o.inputs for o in observers])
         self.rows = joined([o.rows for o in observers])
-        self._state_runs = Partition.of([len(o.A) for o in observers])
+        self.state_runs = Partition.of([len(o.A) for o in observers])
         self._input_runs = Partition.of([len(o.inputs) for o in observers])
         self._row_runs = Partition.of([len(o.rows) for o in observers])
         self._unclipped = np.where(np.isin(self._row_runs.owner, list(input_checks)), np.inf, 0)
@@ -56,6 +57,7 @@ class ObserverStack:
         if any(o.unknown.size for o in observers):
             self._parity = self.dense_if_small(block_diagonal([o.parity for o in observers]))
         self._envelope = side_by_side(list(innovation_envelopes.values()))
+        self._limits = np.minimum(self._envelope, HUGE / 2)
         testable = np.concatenate([np.zeros(0, dtype=bool), *(o.testable for o in observers)])
         self._testable = testable & np.isfinite(self._envelope[-1])
         self.deviation = np.concatenate([[], *(o.deviation for o in observers)])
@@ -76,7 +78,7 @@ class ObserverStack:
         self._whitened = cache(Whitened.of)
         self._last_gap = np.zeros(len(self.rows))
         """By row: the last step in which its observer lacked it, or an input."""
-        self._present = np.ones(len(self.rows), dtype=bool)
+        self._present = self._every_row = np.ones(len(self.rows), dtype=bool)
         self._quick = np.array([is_quick(observer) for observer in observers], dtype=bool)
         self.retired: set[int] = set()
         """These go on with their fixed gain, and no bound is kept for them."""
@@ -94,7 +96,7 @@ class ObserverStack:
 
     def placed(self, matrices: Sequence[tuple[int, Floats]]) -> Sparse:
         """The matrices one below another, each in the columns of its observer."""
-        packed, runs = block_diagonal([matrix for _, matrix in matrices]), self._state_runs
+        packed, runs = block_diagonal([matrix for _, matrix in matrices]), self.state_runs
         observers = np.array([position for position, _ in matrices], dtype=np.int64)
         columns = ranges(runs.offsets[observers], runs.sizes[observers])
         shape = (packed.shape[0], runs.total)
@@ -103,13 +105,22 @@ class ObserverStack:
     def rounding_allowance(self, state: Floats) -> Floats:
         """Each observer's allowance for rounding, in standard deviations."""
         sizes = np.abs(state) / by_row(self.deviation, state)
-        starts = self._state_runs.offsets[:-1]
+        starts = self.state_runs.offsets[:-1]
         largest = np.maximum.reduceat(sizes, starts) if len(state) else sizes
         return rounding_allowance(largest, by_row(self._memory, state))
 
     def advance(self, state: Floats, u: Floats, y: Floats) -> Floats:
         prior = times(self._A, state) + times(self._B, u)
         return prior + times(self._gain, y - times(self._C, prior))
+
+    def innovations(self, state: Floats, u: Floats, y: Floats) -> Floats:
+        """What no unknown input moves of those in `advance`."""
+        innovation = y - times(self._C, times(self._A, state) + times(self._B, u))
+        return innovation if self._parity is None else times(self._parity, innovation)
+
+    def limits(self, step: int) -> Floats:
+        """The `innovations` after this step surely fit if they keep these."""
+        return level_at(self._limits, step)
 
     def misfits(self, step: int | Ints, state: Floats, u: Floats, y: Floats) -> Mask:
         """For each column, whether `advance` meets an innovation beyond its steady threshold."""
@@ -120,10 +131,10 @@ class ObserverStack:
         beyond[self._row_runs.entries(self.retired)] = False
         return np.asarray(beyond.any(axis=0))
 
-    def resume(self, step: int, state: Floats) -> None:
+    def resume(self, step: int, state: Floats, last_input: Floats | None = None) -> None:
         """Go on from a state that complete data have led to."""
-        self.steps, self.state = step, state
-        self._present = np.ones(len(self.rows), dtype=bool)
+        self._last_input = self._last_input if last_input is None else last_input
+        self.steps, self.state, self._present = step, state, self._every_row
         self._settle()
 
     def run(self, u: Floats, y: Floats) -> Floats:
@@ -141,28 +152,45 @@ class ObserverStack:
         return not (self.recoveries or self.varying or self._spreads)
 
     def quiet_steps(self, u: Floats, y: Floats) -> Iterator[None]:
-        """Take a step for each row, while no observer changes its kind of gain and all data fit.
-
-        They are the steps that `step` would take, with less to check. No input may be missing.
-        """
-        varying = self.varying
-        if not varying or self.recoveries or self._spreads is not None or self._parity is not None:
-            return
-        limit = level_at(self._envelope, self.steps + len(y)).clip(max=HUGE / 2)
-        retired, fixed = self._row_runs.entries(self.retired), np.ones(len(limit), dtype=bool)
-        limit[retired], fixed[retired], fixed[self._varying_rows] = np.inf, False, False
-        absent, certified = np.isnan(y), self.certified_from()
-        count = int(np.append(absent[:, fixed].any(axis=1), True).argmax())
-        for k, driven in enumerate(times(self._B, u[:count].T).T):
-            prior = times(self._A, self.state) + driven
-            innovation = np.where(absent[k], 0, y[k] - times(self._C, prior))
-            if not (np.abs(innovation) <= limit).all() or len(self._leaving(varying)):
+        """Take a `_quiet_step` for each row, for as long as that will do."""
+        limit = self.limits(self.steps + len(y)).copy()
+        limit[self._row_runs.entries(self.retired)] = np.inf
+        certified = self.certified_from()
+        for signals in zip(u, y, strict=True):
+            if not self._quiet_step(*signals, limit):
                 return
-            self._present, self._last_input = ~absent[k], u[k]
-            self._last_gap[absent[k]] = self.steps + 1
-            self.state, self.steps = self._corrected(prior, innovation), self.steps + 1
-            self.health = "degraded" if absent[k].any() else health_at(self.steps, certified)
+            self.health = health_at(self.steps, certified) if self._is_complete else "degraded"
             yield
+
+    def _quiet_step(self, u: Floats, y: Floats, limit: Floats) -> bool:
+        """The step, if no observer changes its kind of gain and the innovations keep this limit.
+
+        Otherwise it changes nothing, and gives False.
+        """
+        if self.recoveries or self._spreads is not None or not u.dot(u) < np.inf:
+            return False
+        if self.varying and len(self._leaving(self.varying)):
+            return False
+        prior = self._A.dot(self.state) + self._B.dot(u)
+        innovation, present = y - self._C.dot(prior), self._every_row
+        if self.varying and math.isnan(y.dot(y)):
+            present = ~np.isnan(y)
+            if not self.retired.union(self.members).issuperset(self._row_runs.owner[~present]):
+                return False
+            innovation[~present] = 0
+        tested = innovation if self._parity is None else self._parity.dot(innovation)
+        if False in (abs(tested) <= limit).tolist():
+            return False
+        if present is not self._every_row:
+            self._last_gap[~present] = self.steps + 1
+        self._present, self._last_input = present, u
+        self._last_test = tested, self.steps, self.state
+        self.state, self.steps = self._corrected(prior, innovation), self.steps + 1
+        return True
+
+    @property
+    def _is_complete(self) -> bool:
+        return self._present is self._every_row
 
     def testable(self) -> Mask:
         """By row: a reading can be held to a finite bound."""
@@ -173,7 +201,7 @@ class ObserverStack:
 
     def tested(self) -> Mask:
         """By row: the last step did so."""
-        tested = self.testable() & self._present
+        tested: Mask = self.testable() & self._present
         for position, recovery in self.recoveries.items():
             tested[self._row_runs[position]] &= recovery.tested()
         return tested
@@ -193,7 +221,7 @@ class ObserverStack:
         self.retired.remove(position)
         self.spare.add(position)
         self.state = self.state.copy()
-        self.state[self._state_runs[position]] = 0
+        self.state[self.state_runs[position]] = 0
         self.forget(position)
 
     def rely_on(self, positions: set[int]) -> None:
@@ -208,6 +236,10 @@ class ObserverStack:
         If the stack is `trusting`, either the data or their estimate is wrong: they discard both.
         But one of the `input_checks` blames its input, and goes on following the sensors.
         """
+        if self._quiet_step(u, y, self.limits(self.steps)):
+            self._settle()
+            self.health = self.health if self._is_complete else "degraded"
+            return set()
         unknown, self._present = np.isnan(u), ~np.isnan(y)
         incomplete = self._take_over(unknown)
         self._last_input = np.where(unknown, self._last_input, u)
@@ -223,7 +255,7 @@ class ObserverStack:
         beyond = set(self._row_runs.owner[outside(tested, limit)].tolist())
         inconsistent = beyond - self.recoveries.keys() - self.retired
         for position, recovery in self.recoveries.items():
-            own, inputs = self._state_runs[position], self._input_runs[position]
+            own, inputs = self.state_runs[position], self._input_runs[position]
             state[own], fits = recovery.step(
                 self.state[own], u[inputs], self._last_input[inputs], y[self._row_runs[position]]
             )
@@ -231,7 +263,7 @@ class ObserverStack:
                 inconsistent.add(position)
         following = self._input_checks - self.recoveries.keys() if inconsistent else set()
         for position in inconsistent - following if self._trusting else ():
-            state[self._state_runs[position]] = self.state[self._state_runs[position]]
+            state[self.state_runs[position]] = self.state[self.state_runs[position]]
             self.forget(position)
         self.state, self.steps = state, self.steps + 1
         self._settle()
@@ -257,7 +289,7 @@ class ObserverStack:
         return not (changing or (self.varying and position in self.members))
 
     def estimate(self, position: int) -> Floats:
-        return self.state[self._state_runs[position]]
+        return self.state[self.state_runs[position]]
 
     def _allow_for_faults(self, limit: Floats) -> None:
         """Widen the thresholds on the next innovations by what missing data have left."""
@@ -270,7 +302,7 @@ class ObserverStack:
 
     def _corrected(self, prior: Floats, innovation: Floats) -> Floats:
         everyone = len(self.members) == len(self.observers)
-        state = prior.copy() if everyone else prior + times(self._gain, innovation)
+        state = prior.copy() if everyone else prior + self._gain.dot(innovation)
         if self.varying:
             rows, z = self._varying_rows, self._varying_states
             present = self._present[rows]
@@ -333,7 +365,7 @@ class ObserverStack:
         members, spreads, self._spreads = sorted(self._spreads), self._spreads, None
         self.members, self.varying = np.array(members, dtype=np.int64), None
         self._varying_rows = self._row_runs.entries(members)
-        self._varying_states = self._state_runs.entries(members)
+        self._varying_states = self.state_runs.entries(members)
         if members:
             models = [self._whitened(self.observers[position]) for position in members]
             self.varying = VaryingGains(models, [spreads[position] for position in members])
@@ -373,6 +405,9 @@ class ObserverStack:
 
     def _settle(self) -> None:
         """Take back the recovered, drop the transients that are gone, and judge the health."""
+        if self.is_settled and not self.transients:
+            self.health = "certified"
+            return
         for position, recovery in list(self.recoveries.items()):
             if recovery.recovered and not self.observers[position].model_error:
                 del self.recoveries[position]

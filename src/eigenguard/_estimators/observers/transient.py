@@ -38,11 +38,12 @@ class Transient:
         """Its factor."""
         if (elapsed := step - self._step) > 0:
             leap = self._F if elapsed == 1 else np.linalg.matrix_power(self._F, elapsed)
-            self._factor, self._step = leap @ self._factor, step
+            self._factor, self._step = leap.dot(self._factor), step
         return self._factor
 
     def reach(self, rows: Floats, step: int | Ints) -> Floats:
         """The most that it adds to each row, with a column for each of several steps."""
         if isinstance(step, np.ndarray):
             return np.asarray(np.linalg.norm([rows @ self.at(k) for k in step.tolist()], axis=2).T)
-        return np.asarray(np.linalg.norm(rows @ self.at(step), axis=1))
+        reached = rows.dot(self.at(step))
+        return np.asarray(np.sqrt(np.vecdot(reached, reached)))
