@@ -60,7 +60,7 @@ class AlarmLog:
         if by is not None and problem.relays and by not in problem.relays.secure:
             diagnosis = self._seconded(diagnosis, by, self._votes[step])
         if other := self._noted.get(step):
-            diagnosis = _joined(other, diagnosis)
+            diagnosis = other.joined(diagnosis)
         self._noted[step] = diagnosis
 
     def _seconded(self, diagnosis: Diagnosis, by: int, votes: Counter[object]) -> Diagnosis:
@@ -190,9 +190,3 @@ class AlarmLog:
         """By the owners of these rows. A run that diverged has counted steps that were dropped."""
         shares, plant = np.minimum(counts / max(self._steps, 1), 1), self._plant
         return {plant.names[a]: float(shares[a]) for a in np.unique(plant.outputs.owner[rows])}
-
-
-def _joined(one: Diagnosis, other: Diagnosis) -> Diagnosis:
-    accused = tuple(sorted({*one.accused, *other.accused}))
-    contradicted = tuple(sorted({*one.contradicted, *other.contradicted}))
-    return Diagnosis(accused, True, one.overrun or other.overrun, contradicted)

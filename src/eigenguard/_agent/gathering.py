@@ -21,6 +21,17 @@ from .signatures import SigningKeys
 Fault = Literal["malformed", "forged", "withheld"]
 
 
+def taken(known: list[float], slots: Ints) -> list[float]:
+    return list(map(known.__getitem__, slots.tolist()))
+
+
+def fill(known: list[float], slots: Ints, values: Iterable[float]) -> None:
+    """Put in those of the values that are present."""
+    for slot, value in zip(slots.tolist(), values, strict=True):
+        if not math.isnan(value):
+            known[slot] = value
+
+
 class Gatherer:
     """Writes and reads the routed messages. Signed items go on only if their signature holds.
 
@@ -36,7 +47,7 @@ class Gatherer:
 
     def begin(self, step: int, lie: float) -> None:
         """Start a step, in which all signals are NaN so far."""
-        self._step, self._known = step, [math.nan] * len(self._table.signals)
+        self._step, self.known = step, [math.nan] * len(self._table.signals)
         self._lie = lie
         self._sealed: dict[int, bytes] = {}
         self.culprits: set[int] = set()
@@ -47,16 +58,8 @@ class Gatherer:
             return pack(values)
         return b"" if math.isnan(self._lie) else pack([value + self._lie for value in values])
 
-    def values(self, slots: Ints) -> list[float]:
-        return list(map(self._known.__getitem__, slots.tolist()))
-
-    def learn(self, slots: Ints, values: Iterable[float]) -> None:
-        for slot, value in zip(slots.tolist(), values, strict=True):
-            if not math.isnan(value):
-                self._known[slot] = value
-
     def write(self, message: MessageLayout) -> bytes:
-        plain = self.said(self.values(message.slots))
+        plain = self.said(taken(self.known, message.slots))
         if not message.signed or math.isnan(self._lie):
             return plain
         return b"".join([plain, *map(self._signed, message.signed)])
@@ -71,7 +74,7 @@ class Gatherer:
             self.faults["malformed"] += 1
             self.culprits.add(message.neighbour)
             return
-        self.learn(message.slots, values)
+        fill(self.known, message.slots, values)
         for item in message.signed:
             start, end = end, end + self._table.signed[item].size
             if not any(sealed := payload[start:end]):
@@ -85,11 +88,11 @@ class Gatherer:
         entry = self._table.signed[item]
         if entry.source == self._agent and item not in self._sealed:
             assert self._keys
-            values = self.said(self.values(entry.slots))
+            values = self.said(taken(self.known, entry.slots))
             self._sealed[item] = values + self._keys.sign(self.run, self._step, item, values)
         sealed = self._sealed.get(item, bytes(entry.size))
         if self._lie and entry.source != self._agent and any(sealed):
-            return self.said(self.values(entry.slots)) + sealed[-SIGNATURE_BYTES:]
+            return self.said(taken(self.known, entry.slots)) + sealed[-SIGNATURE_BYTES:]
         return sealed
 
     def _accept(self, item: int, sealed: bytes) -> bool:
@@ -102,5 +105,5 @@ class Gatherer:
         if (values := unpack(packed, len(entry.slots))) is None:
             return False
         if self._sealed.setdefault(item, sealed) is sealed:
-            self.learn(entry.slots, values)
+            fill(self.known, entry.slots, values)
         return True

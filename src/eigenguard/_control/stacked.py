@@ -84,6 +84,11 @@ class Controllers:
             vstack([(feedforward - reference.gain @ desired)[self._inputs], errors, sums])
         )
 
+    @property
+    def is_guarded(self) -> bool:
+        """Some command passes a safety filter."""
+        return self._safety is not None
+
     def desired(self, memory: Floats) -> Floats:
         """x* of the agents' own states."""
         return memory[self._own]

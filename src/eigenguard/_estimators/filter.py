@@ -56,6 +56,14 @@ class Diagnosis:
             return NO_ALARM
         return cls(tuple(sorted(set(owners))), alarm=True, contradicted=contradicted)
 
+    def joined(self, other: Diagnosis) -> Diagnosis:
+        """All that either shows."""
+        if not (self.alarm and other.alarm):
+            return self if self.alarm else other
+        accused = tuple(sorted({*self.accused, *other.accused}))
+        contradicted = tuple(sorted({*self.contradicted, *other.contradicted}))
+        return Diagnosis(accused, True, self.overrun or other.overrun, contradicted)
+
     def accusing(self, agents: Collection[int]) -> Diagnosis:
         """With these agents accused too, if there are any."""
         if not agents:
@@ -116,6 +124,10 @@ class Filter(ABC):
         """The step of one agent, with any rounds of messages that the method itself needs."""
         yield from ()
         return self.step(u, y)
+
+    def provisional(self, state: Floats, u: Floats, y: Floats) -> Floats | None:
+        """A quick next state without bounds, from the readings that y has. None if in doubt."""
+        return None
 
     def allow_for(self, resolution: Floats) -> Mask:
         """Be told the last digit's worth in each of a log's `outputs`, and say where it matters."""

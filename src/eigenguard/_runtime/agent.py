@@ -19,8 +19,9 @@ from .._agent.node import Node, Signal
 from .._estimators.filter import NO_ALARM, Diagnosis, FilterOutput
 from .._estimators.routing import are_finite
 from .._results import Progress
+from .clock import short_pauses
 from .links import Links
-from .mailbox import BEAT, Mailbox
+from .mailbox import BACKLOG, BEAT, Mailbox
 from .members import AgentBundle
 from .results import MEANING, AgentRun, Status
 from .wire import (
@@ -39,6 +40,8 @@ _FIRST_DEADLINE, _LAST_DEADLINE = 0.4, 0.8
 """In real time the rounds end at even intervals between these shares of the period. So an agent
 that waits in vain in one round is still in time for the next.
 """
+_LONGEST_PAUSE, _MOST_HELD = 0.03, 32
+"""In real time, a pause of a host loses no data if it lasts at most these seconds and steps."""
 
 
 class Agent:
@@ -50,10 +53,10 @@ class Agent:
     def __init__(
         self, bundle: AgentBundle, links: Links, period: float, timeout: float, progress: Progress
     ) -> None:
-        self.mailbox, self.node = (
-            Mailbox(bundle, links, timeout),
-            Node(bundle.design, bundle.signing),
-        )
+        patience = min(int(_LONGEST_PAUSE / period), _MOST_HELD)
+        self.node = Node(bundle.design, bundle.signing, patience)
+        backlog = max(BACKLOG, patience)
+        self.mailbox = Mailbox(bundle, links, timeout, backlog, self.node.waiting.take_late)
         self.node.gatherer.run = links.run or b""
         self._bundle, self._links, self._period, self._progress = bundle, links, period, progress
         self._steps: Counter[Status] = Counter()
@@ -134,6 +137,7 @@ def agent_links(bundle: AgentBundle) -> Links:
     return Links(bundle.member, max(design.largest_message, tick))
 
 
+@short_pauses()
 @np.errstate(over="ignore", invalid="ignore")  # divergence is the plant's to tell
 def follow_plant(bundle: AgentBundle, links: Links, wait: float, progress: Progress) -> AgentRun:
     """Join the plant's run wherever it is, and stay to its end, or join that of its successor."""

@@ -12,7 +12,6 @@ from contextlib import suppress
 from .._results import silent
 from .agent import agent_links, follow_plant
 from .bundles import parse_bundle
-from .clock import fine_timers
 from .members import AgentBundle
 
 
@@ -31,7 +30,7 @@ def _end_with_launcher() -> None:
 
 def main() -> None:
     bundle = parse_bundle(AgentBundle, _line())
-    with fine_timers(), agent_links(bundle) as links:
+    with agent_links(bundle) as links:
         try:
             os.write(sys.stdout.fileno(), f"{links.address}\n".encode())
         except OSError:

@@ -1,4 +1,4 @@
-"""Clocks that are fine enough for a control loop on every system.
+"""Clocks and timers that are fine enough for a control loop on every system.
 
 Before Python 3.13, `time.time` and `time.monotonic` tick every 15.6 ms on Windows. So agents time
 everything by `time.perf_counter`.
@@ -6,6 +6,7 @@ everything by `time.perf_counter`.
 
 from __future__ import annotations
 
+import gc
 import sys
 import time
 from collections.abc import Iterator
@@ -37,7 +38,23 @@ def _next_tick() -> float:
 
 
 @contextmanager
-def fine_timers() -> Iterator[None]:
+def short_pauses() -> Iterator[None]:
+    """Keep a control loop from waiting long for the system's timer or the garbage collector.
+
+    A full collection walks every object of every module, unless they are frozen.
+    """
+    is_frozen = gc.get_freeze_count() > 0  # by the program, which may want them to stay so
+    gc.freeze()
+    try:
+        with _fine_timers():
+            yield
+    finally:
+        if not is_frozen:
+            gc.unfreeze()
+
+
+@contextmanager
+def _fine_timers() -> Iterator[None]:
     """Windows ends a wait only at a tick, unless a process asks for one each millisecond."""
     if sys.platform == "win32":
         from ctypes import windll

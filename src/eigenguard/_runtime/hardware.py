@@ -19,7 +19,7 @@ from .._model.settings import MAX_STEPS
 from .._results import Progress, counted, silent
 from .agent import Agent
 from .bundles import read_bundle
-from .clock import WallClock, fine_timers
+from .clock import WallClock, short_pauses
 from .links import Links
 from .mailbox import TIMEOUT
 from .members import AgentBundle
@@ -201,7 +201,7 @@ def run_agent(
         )
     neighbours = {number: peer for number, peer in own.member.peers.items() if number != PLANT}
     member = replace(own.member.listening(listen), peers=neighbours)
-    with fine_timers(), Links(member, own.design.largest_message) as links:
+    with short_pauses(), Links(member, own.design.largest_message) as links:
         links.dial()
         # The schedule is the run's identity, so a message is good for one instant in all time.
         links.run = struct.pack("<dd", start, dt)

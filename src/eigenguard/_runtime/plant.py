@@ -18,8 +18,9 @@ from .._errors import InputError, listing
 from .._estimators.filter import reported
 from .._model import Floats, Ints, Partition, Plant
 from .._results import Progress
-from .._simulation import PlantSimulator, Sink, Trajectory
+from .._simulation import DisturbanceSeries, PlantSimulator, Sink, Trajectory
 from .._simulation.recorder import Recorder
+from .clock import short_pauses
 from .links import Links
 from .mailbox import BEAT, TIMEOUT, WAIT, FailureDetector
 from .members import Member
@@ -41,8 +42,8 @@ HOLD = 10
 
 One behind a safety filter holds none, and brakes fully: only a fresh command is known to be safe.
 """
-_SEGMENT = 10
-"""Steps recorded at once: few enough to fit between two steps in real time."""
+_SEGMENT, _WRITTEN = 16, 2
+"""Steps recorded and written at once: few enough to fit between two steps in real time."""
 
 
 class RunState:
@@ -55,7 +56,8 @@ class RunState:
     def __init__(self, design: Design, sink: Sink | None) -> None:
         self._plant = plant = design.scenario.plant
         self._simulator, self._control = PlantSimulator(design), Controllers(design.controllers)
-        self.recorder = Recorder(design, self._simulator, sink)
+        self._sink, self._unwritten = sink, deque[Trajectory | DisturbanceSeries]()
+        self.recorder = Recorder(design, self._simulator, sink and self._write_later)
         self._desired = self._control.reference.start
         m, n, p = plant.inputs.total, plant.states.total, plant.outputs.total
         self._told = np.concatenate([np.zeros(2 * m), design.scenario.estimate0, np.zeros(2 * p)])
@@ -139,14 +141,26 @@ class RunState:
         self._checks.fill(np.nan)
 
     def write(self, at_least: int = _SEGMENT) -> bool:
-        """Record the ended steps if there are enough. False if the run has run away."""
-        if len(self._rows) < at_least:
+        """Record the ended steps if there are enough, or write a few. False on divergence."""
+        is_due = len(self._rows) >= at_least
+        self.flush(math.inf if is_due else 1)
+        if not is_due:
             return True
         rows, first = np.array(self._rows), self._recorded + 1
         self.recorder.alarm_log.count_tested(self._testable, self._all_certified)
         self._rows, self._recorded, self._all_certified = [], self._recorded + len(rows), 0
         signals = (rows[:, start:end] for start, end in self._columns)
         return self.recorder.record(Trajectory(np.arange(first, first + len(rows)), *signals))
+
+    def _write_later(self, series: Trajectory | DisturbanceSeries) -> None:
+        starts = range(0, len(series.steps), _WRITTEN)
+        self._unwritten.extend(series.rows(slice(k, k + _WRITTEN)) for k in starts)
+
+    def flush(self, pieces: float = math.inf) -> None:
+        """Give the sink what is recorded."""
+        while self._sink and self._unwritten and pieces:
+            self._sink(self._unwritten.popleft())
+            pieces -= 1
 
     def agents(self) -> dict[str, AgentRun]:
         dropped = (self._dropped_before + np.array(self._dropped, np.uint64)).tolist()
@@ -220,7 +234,7 @@ class SimulatedPlant:
         ending = ABORTED
         try:
             self.wait_for_agents()
-            with np.errstate(over="ignore", invalid="ignore"):
+            with short_pauses(), np.errstate(over="ignore", invalid="ignore"):
                 while self.state.step < self._last_step:
                     if not self.step():
                         break
@@ -324,6 +338,7 @@ class SimulatedPlant:
         self._progress(f"Step {step:,}: {status}, {self._missed:,} missed", step / self._last_step)
 
     def result(self) -> Launch:
+        self.state.flush()
         agents = self.state.agents()
         dropped = sum((Counter(run.dropped) for run in agents.values()), self._links.dropped)
         self.state.recorder.faults = Counter({str(cause): n for cause, n in dropped.items()})

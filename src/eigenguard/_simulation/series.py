@@ -12,6 +12,7 @@ from .._model import Ints, Mask
 
 _MOST_ENTRIES = 4_000_000
 _FEWEST_ROWS = 64
+_THINNED_AT_ONCE = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,25 +39,32 @@ class Sampler(Generic[_Series]):
     """Keeps all rows while they fit, then every second, fourth, … and always the last."""
 
     def __init__(self) -> None:
-        self._parts: list[_Series] = []
-        self._seen, self._stride = 0, 1
+        self._parts: list[tuple[int, int, _Series]] = []
+        """Each with the number of its first row, and the stride that it has."""
+        self._seen, self._stride, self._thinned = 0, 1, 0
 
     def __bool__(self) -> bool:
         return bool(self._seen)
 
     def add(self, series: _Series) -> None:
+        """Each call thins only a few older parts, so that none takes long."""
         if not len(series.steps):
             return
-        self._parts.append(series.rows(slice(-self._seen % self._stride, None, self._stride)))
-        if self._stride > 1:  # a copy, so that the rows in between are freed
-            self._parts[-1] = type(series).joined(self._parts[-1:])
+        self._parts.append(self._thin(self._seen, 1, series))
         self._seen += len(series.steps)
         self.last = series.rows(slice(-1, None))
         width = sum(signal.size for signal in vars(self.last).values())
         if self._seen // self._stride > max(_MOST_ENTRIES // width, 2 * _FEWEST_ROWS):
-            halved = type(series).joined(self._parts).rows(slice(None, None, 2))
-            self._parts, self._stride = [type(series).joined([halved])], 2 * self._stride
+            self._stride, self._thinned = 2 * self._stride, 0
+        for k in range(self._thinned, min(self._thinned + _THINNED_AT_ONCE, len(self._parts))):
+            self._parts[k], self._thinned = self._thin(*self._parts[k]), k + 1
+
+    def _thin(self, first: int, stride: int, part: _Series) -> tuple[int, int, _Series]:
+        if stride < self._stride:  # a copy, so that the rows in between are freed
+            kept = part.rows(slice(-first % self._stride // stride, None, self._stride // stride))
+            part = type(part).joined([kept])
+        return first + -first % self._stride, self._stride, part
 
     def sample(self) -> _Series:
         ending = [self.last] if (self._seen - 1) % self._stride else []
-        return type(self.last).joined([*self._parts, *ending])
+        return type(self.last).joined([*(self._thin(*part)[2] for part in self._parts), *ending])
