@@ -8,7 +8,7 @@ import multiprocessing
 import os
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,8 +20,10 @@ from harness import EIGENGUARD, main, process, table
 import eigenguard as eg
 from eigenguard._agent.design import design
 from eigenguard._agent.node import Node
+from eigenguard._runtime.plant import SHORTEST_PERIOD
 
 LATENCY_STEPS = 1000
+SECONDS = int(os.environ.get("DURATION", "60"))
 CONDUCTOR = -1
 
 
@@ -49,26 +51,41 @@ def milliseconds(median, p99):
 
 
 def realtime():
-    """Five vehicles with `local` for 60 s at each of the `RATES`, up to the first with no miss."""
-    for rate in map(int, os.environ.get("RATES", "1000 500 200 100").split()):
-        if not missed_at(rate):
-            return
+    """Five vehicles with `local` for 60 s at each of the `RATES`, up to the first with no miss.
+
+    Beside them, what the host allows: a loop that only sleeps, and the bare ZeroMQ round.
+    """
+
+    def rows():
+        for rate in map(int, os.environ.get("RATES", "1000 500 200 100").split()):
+            scenario = platoon("local", steps := SECONDS * rate, dt=1 / rate)
+            result, _ = launched(scenario, "--realtime")
+            runtime = result["runtime"]
+            certified = min(agent["steps"]["certified"] for agent in runtime["agents"].values())
+            missed = runtime["missed_deadlines"], bare_misses(scenario), paced(scenario)
+            yield (
+                f"{steps / runtime['seconds']:.1f}",
+                *(f"{count:,} of {steps:,} ({count / steps:.2%})" for count in missed),
+                milliseconds(**runtime["latency_ms"]),
+                f"{certified / steps:.1%}",
+                result["flagged"],
+            )
+            if not runtime["missed_deadlines"]:
+                return
+
+    header = ["Hz", "missed deadlines", "by bare ZeroMQ", "by a loop that only sleeps"]
+    table([*header, "ms, median / p99", "certified, worst agent", "flagged"], rows())
 
 
-def missed_at(rate):
-    result, _ = launched(platoon("local", 60 * rate, dt=1 / rate), "--realtime")
-    runtime, steps = result["runtime"], result["steps"]
-    certified = min(agent["steps"]["certified"] for agent in runtime["agents"].values())
-    row = [
-        f"{steps / runtime['seconds']:.1f}",
-        f"{runtime['missed_deadlines']} of {steps:,} ({runtime['missed_deadlines'] / steps:.2%})",
-        milliseconds(**runtime["latency_ms"]),
-        f"{certified / steps:.1%}",
-        result["flagged"],
-    ]
-    header = ["Hz", "missed deadlines", "ms, median / p99", "certified, worst agent", "flagged"]
-    table(header, [row])
-    return runtime["missed_deadlines"]
+def paced(scenario, begin=lambda: None, is_answered=lambda: True):
+    """The deadlines that a loop misses, on the plant's schedule and by its rule."""
+    period, due, missed = scenario.plant.dt, time.perf_counter(), 0
+    for _ in range(scenario.simulation.steps):
+        due = max(due + period, time.perf_counter() + SHORTEST_PERIOD * period)
+        begin()
+        time.sleep(max(due - time.perf_counter(), 0))
+        missed += not is_answered() or time.perf_counter() > due + period / 2
+    return missed
 
 
 def rounds_of(agent):
@@ -98,11 +115,11 @@ def bare_links(me, keys, ports, everyone_listens):
     return context, inlet, outlets
 
 
-def bare_agent(me, rounds, *meeting):
+def bare_agent(me, steps, rounds, *meeting):
     """The same messages, with no estimator, checks or timeouts. A first byte gives the round."""
     context, inlet, outlets = bare_links(me, *meeting)
     early = [0] * (len(rounds) + 1)
-    for _ in range(LATENCY_STEPS):
+    for _ in range(steps):
         for round, (outgoing, awaited) in enumerate([({}, 1), *rounds]):
             for peer, payload in outgoing.items():
                 outlets[peer].send(bytes([round]) + payload)
@@ -113,32 +130,64 @@ def bare_agent(me, rounds, *meeting):
     context.destroy(1000)
 
 
-def bare_latency(scenario):
+@contextmanager
+def bare_plant(scenario, steps):
+    """Starts the bare agents, and gives the plant's inlet and its outlet to each."""
     designed, spawn = design(scenario), multiprocessing.get_context("spawn")
     agents = range(len(scenario.plant))
     keys = {number: zmq.curve_keypair() for number in (*agents, CONDUCTOR)}
     meeting = keys, spawn.Array("i", len(keys)), spawn.Barrier(len(keys), timeout=120)
     workers = [
         spawn.Process(
-            target=bare_agent, args=(a, rounds_of(designed.agent(a)), *meeting), daemon=True
+            target=bare_agent, args=(a, steps, rounds_of(designed.agent(a)), *meeting), daemon=True
         )
         for a in agents
     ]
     for worker in workers:
         worker.start()
     context, inlet, outlets = bare_links(CONDUCTOR, *meeting)
-    inlet.rcvtimeo, seconds = 60_000, []
-    for _ in range(LATENCY_STEPS):
-        began = time.perf_counter()
-        for agent in agents:
-            outlets[agent].send(bytes(40))
-        for _ in agents:
-            inlet.recv()
-        seconds.append(time.perf_counter() - began)
+    inlet.rcvtimeo = 60_000
+    yield inlet, [outlets[agent] for agent in agents]
     for worker in workers:
         worker.join()
     context.destroy(0)
+
+
+def bare_round(inlet, outlets):
+    """Its seconds."""
+    began = time.perf_counter()
+    for outlet in outlets:
+        outlet.send(bytes(40))
+    for _ in outlets:
+        inlet.recv()
+    return time.perf_counter() - began
+
+
+def bare_latency(scenario):
+    with bare_plant(scenario, LATENCY_STEPS) as links:
+        seconds = [bare_round(*links) for _ in range(LATENCY_STEPS)]
     return 1e3 * np.quantile(seconds, [0.5, 0.99])
+
+
+def bare_misses(scenario):
+    with bare_plant(scenario, 1 + scenario.simulation.steps) as (inlet, outlets):
+        bare_round(inlet, outlets)  # like step 0, it waits for the links
+        owed = 0
+
+        def begin():
+            nonlocal owed
+            for outlet in outlets:
+                outlet.send(bytes(40))
+            owed += len(outlets)
+
+        def is_answered():
+            nonlocal owed
+            while owed and inlet.poll(0):
+                inlet.recv()
+                owed -= 1
+            return not owed
+
+        return paced(scenario, begin, is_answered)
 
 
 def latency():

@@ -176,7 +176,7 @@ def _by_agent(*parts: Partition) -> list[Ints]:
     return np.split(np.argsort(owners, kind="stable"), sum(part.offsets[1:-1] for part in parts))
 
 
-_SHORTEST_PERIOD = 0.9
+SHORTEST_PERIOD = 0.9
 """A plant that is late shortens the next step no further, so the agents need not miss it too."""
 _LATENCIES_KEPT = 100_000
 
@@ -266,7 +266,7 @@ class SimulatedPlant:
         state, period, began = self.state, self.pace.period, time.perf_counter()
         for agent, payload in enumerate(state.begin_step()):
             self._links.send(agent, Kind.TICK, (state.step, 0), payload)
-        self._due = max(self._due + period, began + _SHORTEST_PERIOD * period)
+        self._due = max(self._due + period, began + SHORTEST_PERIOD * period)
         self._gather(self._due)
         self._latencies.append(time.perf_counter() - began)
         if not state.write():
