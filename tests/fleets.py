@@ -146,7 +146,7 @@ class Fleet(ExitStack):
         self.run_until(lambda: set(self.state.health) == {"certified"})
 
     def finish(self):
-        self.state.write(at_least=1)
+        self.state.flush()
         self.links.broadcast(Kind.STOP, (self.state.step + 1, FINISHED))
         return self.plant.result()
 

@@ -1,13 +1,16 @@
 """The hardware loop on a coarse clock, and when a decision comes late."""
 
+import gc
+import selectors
 import socket
 import time
 
 import pytest
 
 import eigenguard as eg
-from eigenguard._runtime.clock import WallClock
+from eigenguard._runtime.clock import WallClock, short_pauses
 from eigenguard._runtime.deployment import deploy
+from eigenguard._runtime.sockets import ready_within
 
 TICK = 1 / 64
 
@@ -32,6 +35,27 @@ def test_the_wall_clock_is_fine_between_ticks_and_follows_an_adjustment(monkeypa
     assert all(clock.offset() == pytest.approx(fake.ahead, abs=1e-4) for _ in range(2000))
     fake.ahead -= 5
     assert clock.offset() == pytest.approx(fake.ahead, abs=TICK + 1e-4)
+
+
+@pytest.mark.parametrize("kind", [selectors.DefaultSelector, selectors.SelectSelector])
+@pytest.mark.parametrize("seconds", [-1, 0, 5e-4, 5e-3])
+def test_a_wait_of_any_length_tells_what_is_ready(kind, seconds):
+    near, far = socket.socketpair()
+    with near, far, kind() as selector:
+        key = selector.register(near, selectors.EVENT_READ)
+        assert ready_within(selector, seconds) == []
+        far.send(b"?")
+        selector.select(60)
+        assert ready_within(selector, seconds) == [(key, selectors.EVENT_READ)]
+
+
+def test_a_run_leaves_the_garbage_collector_as_it_was():
+    gc.unfreeze()
+    with short_pauses():
+        with short_pauses():
+            pass
+        assert gc.get_freeze_count() > 0
+    assert (gc.get_freeze_count(), gc.isenabled()) == (0, True)
 
 
 def test_a_late_decision_is_not_certified(tmp_path):

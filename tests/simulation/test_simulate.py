@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.linalg import block_diag, orth
 
 import eigenguard as eg
-from eigenguard._simulation import loop
+from eigenguard._simulation import loop, series
 from eigenguard._simulation import series as history
 
 
@@ -181,3 +181,13 @@ def test_a_collision_is_reported_at_its_first_step(steps):
     assert gap["gap_step"] == steps
     assert gap["gap_between"] == (["v1", "v2"] if steps == 1000 else ["v2", "v3"])
     assert "v1 and v2 collide at step 693" in str(result)
+
+
+@pytest.mark.parametrize("length", [1, 7, 32, 5000])
+def test_the_sample_of_a_long_run_is_evenly_spaced(length, monkeypatch):
+    monkeypatch.setattr(series, "_MOST_ENTRIES", 200)
+    sampler, steps = series.Sampler(), np.arange(3003)
+    for first in range(0, len(steps), length):
+        sampler.add(series.Series(steps[first : first + length]))
+    stride = 2 if length > len(steps) else 16  # it doubles at most once a segment
+    assert sampler.sample().steps.tolist() == sorted({*steps[::stride], 3002})

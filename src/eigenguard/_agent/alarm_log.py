@@ -81,9 +81,11 @@ class AlarmLog:
             self.note(moments[0].step, self._noted.pop(step))
         for step in [step for step in self._votes if step <= moments[-1].step]:
             del self._votes[step]
+        weighed = 0
         for k, moment in enumerate(moments):
             if (diagnosis := self._noted.pop(moment.step, NO_ALARM)) is NO_ALARM:
                 self._end_episode()
+                weighed = k + 1
                 continue
             if len(diagnosis.accused) > self._tolerated > 0:
                 diagnosis = replace(diagnosis, overrun=True)
@@ -94,7 +96,10 @@ class AlarmLog:
                 self._contradicted.setdefault(agent, moment.step)
             raised, self._alarmed_steps = self._episode is None, self._alarmed_steps + 1
             episode = self._episode = self._episode or Episode.begun(moment, len(self._peak))
-            episode.take(moment, diagnosis, *(signal[k] for signal in signals))
+            episode.take(moment, diagnosis)
+            if raised or k + 1 == len(moments) or moments[k + 1].step not in self._noted:
+                run, weighed = slice(weighed, k + 1), k + 1
+                episode.weigh(np.array([m.row for m in moments[run]]), *(s[run] for s in signals))
             if raised and self._listener:
                 self._listener(self._as_alarm(episode), False)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import listing
 from .._estimators.filter import Diagnosis
-from .._model import Floats, Plant
+from .._model import Floats, Ints, Plant
 from .._results import plain_dict
 
 MOST_ALARMS = 10_000
@@ -116,26 +116,28 @@ class Episode:
             first.row, last.row, names, first.step, last.step, first.time, last.time, tuple(signals)
         )
 
-    def take(
-        self,
-        moment: Moment,
-        diagnosis: Diagnosis,
-        outputs: Floats,
-        residuals: Floats,
-        thresholds: Floats,
-    ) -> None:
+    def take(self, moment: Moment, diagnosis: Diagnosis) -> None:
         self.last = moment
         for agent in diagnosis.accused:
             self.accused.setdefault(agent, moment.step)
         self.contradicted.update(diagnosis.contradicted)
         self.overrun |= diagnosis.overrun
+
+    def weigh(self, rows: Ints, outputs: Floats, residuals: Floats, thresholds: Floats) -> None:
+        """Add the evidence of some rows of the run."""
         with np.errstate(all="ignore"):
             ratio = np.abs(residuals) / thresholds
         ratio[np.isnan(ratio)] = 0
-        self.evidence += np.minimum(ratio, _MOST_EVIDENCE) ** 2
-        if (higher := ratio > self.peaks[0]).any():
-            now = ratio, np.full(len(ratio), moment.row), outputs, residuals, thresholds
-            self.peaks[:, higher] = np.array(now)[:, higher]
+        self.evidence += (np.minimum(ratio, _MOST_EVIDENCE) ** 2).sum(axis=0)
+        if len(higher := np.flatnonzero(ratio.max(axis=0) > self.peaks[0])):
+            at = ratio.argmax(axis=0)[higher], higher
+            self.peaks[:, higher] = (
+                ratio[at],
+                rows[at[0]],
+                outputs[at],
+                residuals[at],
+                thresholds[at],
+            )
 
     @classmethod
     def begun(cls, moment: Moment, rows: int) -> Episode:

@@ -61,8 +61,9 @@ class WaitingFilter:
             output = FilterOutput(estimates, unchecked, unchecked, self._diagnosis, "degraded")
         else:
             output = self._flush() or output
-        diagnosis = reduce(Diagnosis.joined, self._unreported, output.diagnosis)
-        self._unreported = []
+        # A name that was given before a secure sensor was contradicted may rest on that sensor.
+        standing = [d for d in self._unreported if d.contradicted == output.diagnosis.contradicted]
+        diagnosis, self._unreported = reduce(Diagnosis.joined, standing, output.diagnosis), []
         return replace(output, diagnosis=diagnosis)
 
     def take_late(self, number: int, round: int, sender: int, payload: bytes) -> None:

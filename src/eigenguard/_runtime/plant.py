@@ -6,7 +6,7 @@ import math
 import secrets
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -42,7 +42,7 @@ HOLD = 10
 
 One behind a safety filter holds none, and brakes fully: only a fresh command is known to be safe.
 """
-_SEGMENT, _WRITTEN = 16, 2
+_SEGMENT, _WRITTEN = 32, 3
 """Steps recorded and written at once: few enough to fit between two steps in real time."""
 
 
@@ -57,7 +57,8 @@ class RunState:
         self._plant = plant = design.scenario.plant
         self._simulator, self._control = PlantSimulator(design), Controllers(design.controllers)
         self._sink, self._unwritten = sink, deque[Trajectory | DisturbanceSeries]()
-        self.recorder = Recorder(design, self._simulator, sink and self._write_later)
+        self._pieces: Iterator[None] = iter(())
+        self.recorder = Recorder(design, self._simulator, sink and self._unwritten.append)
         self._desired = self._control.reference.start
         m, n, p = plant.inputs.total, plant.states.total, plant.outputs.total
         self._told = np.concatenate([np.zeros(2 * m), design.scenario.estimate0, np.zeros(2 * p)])
@@ -140,27 +141,36 @@ class RunState:
         self._estimates[:] = simulator.A.dot(self._estimates) + simulator.B.dot(self.applied)
         self._checks.fill(np.nan)
 
-    def write(self, at_least: int = _SEGMENT) -> bool:
-        """Record the ended steps if there are enough, or write a few. False on divergence."""
-        is_due = len(self._rows) >= at_least
-        self.flush(math.inf if is_due else 1)
-        if not is_due:
-            return True
+    def write(self) -> bool:
+        """Do a short piece of the recording. False if the run has diverged."""
+        if len(self._rows) >= _SEGMENT:
+            self._finish_pieces()
+            self._pieces = self._recording()
+        next(self._pieces, None)
+        return not self.recorder.has_diverged
+
+    def flush(self) -> None:
+        """Record all steps that have ended."""
+        self._finish_pieces()
+        if self._rows and not self.recorder.has_diverged:
+            self._pieces = self._recording()
+            self._finish_pieces()
+
+    def _finish_pieces(self) -> None:
+        for _ in self._pieces:
+            pass
+
+    def _recording(self) -> Iterator[None]:
         rows, first = np.array(self._rows), self._recorded + 1
         self.recorder.alarm_log.count_tested(self._testable, self._all_certified)
         self._rows, self._recorded, self._all_certified = [], self._recorded + len(rows), 0
         signals = (rows[:, start:end] for start, end in self._columns)
-        return self.recorder.record(Trajectory(np.arange(first, first + len(rows)), *signals))
-
-    def _write_later(self, series: Trajectory | DisturbanceSeries) -> None:
-        starts = range(0, len(series.steps), _WRITTEN)
-        self._unwritten.extend(series.rows(slice(k, k + _WRITTEN)) for k in starts)
-
-    def flush(self, pieces: float = math.inf) -> None:
-        """Give the sink what is recorded."""
-        while self._sink and self._unwritten and pieces:
-            self._sink(self._unwritten.popleft())
-            pieces -= 1
+        yield from self.recorder.recording(Trajectory(first + np.arange(len(rows)), *signals))
+        while self._sink and self._unwritten:
+            series = self._unwritten.popleft()
+            for k in range(0, len(series.steps), _WRITTEN):
+                yield
+                self._sink(series.rows(slice(k, k + _WRITTEN)))
 
     def agents(self) -> dict[str, AgentRun]:
         dropped = (self._dropped_before + np.array(self._dropped, np.uint64)).tolist()
@@ -235,11 +245,9 @@ class SimulatedPlant:
         try:
             self.wait_for_agents()
             with short_pauses(), np.errstate(over="ignore", invalid="ignore"):
-                while self.state.step < self._last_step:
-                    if not self.step():
-                        break
-                else:
-                    self.state.write(at_least=1)
+                while self.state.step < self._last_step and self.step():
+                    pass
+                self.state.flush()
             ending = b""
             return self.result()
         finally:
@@ -338,7 +346,6 @@ class SimulatedPlant:
         self._progress(f"Step {step:,}: {status}, {self._missed:,} missed", step / self._last_step)
 
     def result(self) -> Launch:
-        self.state.flush()
         agents = self.state.agents()
         dropped = sum((Counter(run.dropped) for run in agents.values()), self._links.dropped)
         self.state.recorder.faults = Counter({str(cause): n for cause, n in dropped.items()})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -79,18 +79,30 @@ class Recorder:
 
     def record(self, segment: Trajectory) -> bool:
         """Take in the next steps. False once the run has diverged; the rest is then dropped."""
+        for _ in self.recording(segment):
+            pass
+        return not self.has_diverged
+
+    @property
+    def has_diverged(self) -> bool:
+        return self._runaway is not None
+
+    def recording(self, segment: Trajectory) -> Iterator[None]:
+        """`record` in short pieces, for a caller with deadlines. The first sees any divergence."""
         sizes = np.maximum(np.abs(segment.states), np.abs(segment.estimates)).max(axis=1)
         self._largest = max(self._largest, float(sizes.max()))
         if not (sane := sizes < RUNAWAY).all():
             self._runaway = int(segment.steps[sane.argmin()])
             segment = segment.rows(slice(int(sane.argmin())))
         if len(segment.steps):
+            yield
             checks = segment.residuals, segment.thresholds
             moments = [Moment(step, step, None) for step in segment.steps.tolist()]
             self.alarm_log.measure(moments, segment.outputs, *checks)
+            yield
             self._add_errors(segment := self._aimed(segment))
+            yield
             self._keep(segment)
-        return self._runaway is None
 
     def _add_errors(self, segment: Trajectory) -> None:
         states, tail = self._design.scenario.plant.states, segment.steps > self._steps - self._tail

@@ -153,10 +153,9 @@ class BankFilter(Filter):
         self._sum = csr_array((np.ones(count), (summed, np.arange(count))), shape=(row, count))
         self._check = stack.dense_if_small((self._sum @ self._terms.matrix).tocsr())
         vars(self).pop("_enclosing", None)
-        vars(self).pop("_linear_step", None)
+        self._linear_step = self._as_one_matrix() if not self._hypotheses.refuted else None
 
-    @cached_property
-    def _linear_step(self) -> LinearStep | None:
+    def _as_one_matrix(self) -> LinearStep | None:
         """Read off by putting the identity through the step."""
         stack = self._stack
         sizes = len(stack.state), len(self.inputs), len(self.outputs)
@@ -268,9 +267,9 @@ class BankFilter(Filter):
             self._stack.forget(position)
 
     def step(self, u: Floats, y: Floats) -> FilterOutput:
-        stack = self._stack
+        stack, linear = self._stack, self._linear_step
         steady = stack.is_settled and self._hypotheses.is_idle and not self._invalid
-        if not (steady and (linear := self._linear_step) and linear.take(u, y)):
+        if not (linear and steady and linear.take(u, y)):
             return self._general_step(u, y)
         residuals, (thresholds, within), diagnosis = linear.residuals, linear.thresholds(), NO_ALARM
         if not (within and self.test is outside):  # any other test may remember
