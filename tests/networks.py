@@ -7,11 +7,10 @@ import numpy as np
 
 import eigenguard as eg
 from eigenguard import _methods
-from eigenguard._agent.node import Node
-from eigenguard._agent.signatures import KeyIssuer
 from eigenguard._runtime.bundles import bundle_text, parse_bundle
 from eigenguard._runtime.members import AgentBundle, KeyRing
 from eigenguard._simulation import PlantSimulator
+from eigenguard._simulation.nodes import converse, signing_nodes
 
 TAU = [0.8, 0.65, 0.5, 0.4, 0.3]
 LINEAR = ["consensus", "kalman", "local"]
@@ -110,21 +109,12 @@ def random_network(seed, kind=None, agents=6, seen_by=2, steps=300):
 def one_step(nodes, measurements, applied, deliver):
     """Step all nodes together; `deliver(sender, receiver, payload)` may spoil a message."""
     talks = [node.step(y, u) for node, y, u in zip(nodes, measurements, applied, strict=True)]
-    arrived, outcomes = [None] * len(nodes), []
-    while not outcomes:
-        exchanges = []
-        for talk, inbox in zip(talks, arrived, strict=True):
-            try:
-                exchanges.append(talk.send(inbox))
-            except StopIteration as stop:
-                outcomes.append(stop.value)
-        arrived = [{} for _ in nodes]
-        for sender, exchange in enumerate(exchanges):
-            for receiver, payload in exchange.outgoing.items():
-                assert receiver in nodes[sender].design.neighbours
-                assert sender in exchanges[receiver].senders
-                if (payload := deliver(sender, receiver, payload)) is not None:
-                    arrived[receiver][sender] = payload
+
+    def over_a_link(sender, receiver, payload):
+        assert receiver in nodes[sender].design.neighbours
+        return deliver(sender, receiver, payload)
+
+    outcomes = converse(talks, over_a_link)
     assert len(outcomes) == len(nodes)
     return outcomes
 
@@ -139,8 +129,7 @@ def stored_and_read(design):
 def run_nodes(design, steps, deliver=lambda step, sender, receiver, payload: payload, through=None):
     """Yields the true state and every node's outcome, step by step."""
     plant, world = design.scenario.plant, PlantSimulator(design)
-    issuer, each = KeyIssuer(), through(design) if through else map(design.agent, range(len(plant)))
-    nodes = [Node(own, issuer.keys_for(own.agent, own.signers)) for own in each]
+    nodes = signing_nodes(through(design) if through else map(design.agent, range(len(plant))))
     for step in range(1, steps + 1):
         applied = [node.command for node in nodes]
         y = world.advance(np.concatenate(applied)) + world.feedthrough(np.concatenate(applied))

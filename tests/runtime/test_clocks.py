@@ -49,13 +49,11 @@ def test_a_wait_of_any_length_tells_what_is_ready(kind, seconds):
         assert ready_within(selector, seconds) == [(key, selectors.EVENT_READ)]
 
 
-def test_a_run_leaves_the_garbage_collector_as_it_was():
-    gc.unfreeze()
+def test_the_garbage_collector_skips_old_objects_only_during_a_run():
+    old = [[]]
     with short_pauses():
-        with short_pauses():
-            pass
-        assert gc.get_freeze_count() > 0
-    assert (gc.get_freeze_count(), gc.isenabled()) == (0, True)
+        assert not any(tracked is old for tracked in gc.get_objects())
+    assert any(tracked is old for tracked in gc.get_objects())
 
 
 def test_a_late_decision_is_not_certified(tmp_path):

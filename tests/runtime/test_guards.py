@@ -196,15 +196,6 @@ def test_a_flood_fills_no_buffer_and_the_link_works_afterwards(bench):
     assert bench.received(1) == {0: b"true"}
 
 
-def test_a_late_message_is_counted_and_handed_to_the_filter(bench):
-    late = []
-    bench.mailbox = Mailbox(bench.bundle, bench.links, 100, late=lambda *m: late.append(m))
-    bench.mailbox.finish(1)
-    bench.send(data(1))
-    bench.until_dropped("late")
-    assert late == [(1, 0, 0, b"true")]
-
-
 def test_a_peer_that_reads_nothing_fills_no_buffer(bench):
     for step in range(20_000):
         bench.links.send(0, Kind.DATA, (step, 0), bytes(100))

@@ -2,15 +2,21 @@
 
 import math
 import struct
+import time
 
 import numpy as np
 import pytest
+from fleets import Fleet, eventually, tanks
 from networks import five_vehicles, one_step
+from relays import posing_as
 from roads import road
 
 import eigenguard as eg
 from eigenguard._agent.design import design
 from eigenguard._agent.node import Node
+from eigenguard._results import silent
+from eigenguard._runtime.agent import Agent, agent_links
+from eigenguard._runtime.wire import Kind
 from eigenguard._simulation import PlantSimulator
 
 PATIENCE, SENDER, RECEIVER = 5, 2, 1
@@ -87,6 +93,23 @@ def test_an_attack_within_the_wait_is_told_after_it(platoon, until):
     found = outcomes(scenario, PATIENCE, range(10, min(until, 30)), until)
     accused = {step: o.diagnosis.accused for step, o in found.items() if o.diagnosis.alarm}
     assert accused == {min(until, 10 + PATIENCE): (RECEIVER,)}
+
+
+def test_an_agent_in_a_fast_loop_uses_a_message_that_missed_its_deadline(tmp_path):
+    fleet = Fleet(tanks("local", count=2), tmp_path)
+    t1, t2 = (fleet.bundle(name) for name in fleet.names)
+    with posing_as(t1.member, [1]) as far, agent_links(t2) as links:
+        links.dial()
+        eventually(lambda: far.receive(0) + links.receive(0) or (far.is_up(1) and links.is_up(0)))
+        agent = Agent(t2, links, 0.01, 100, silent)
+        payload = next(Node(t1.design).step([1.0, 2.0], [0.0])).outgoing[1]
+        agent.step(1, time.perf_counter(), [2.0, 1.0], [0.0])
+        assert agent.output.health == "degraded"
+        for step in 1, 2, 2:  # the repeat shows that the others have come
+            far.send(1, Kind.DATA, (step, 0), payload)
+        eventually(lambda: agent.mailbox.idle(0) or links.dropped["repeated"])
+        agent.step(2, time.perf_counter(), [2.0, 1.0], [0.0])
+    assert (agent.output.health, links.dropped["late"]) == ("certified", 1)
 
 
 def test_a_safety_filter_does_not_wait():

@@ -131,13 +131,8 @@ class Episode:
         self.evidence += (np.minimum(ratio, _MOST_EVIDENCE) ** 2).sum(axis=0)
         if len(higher := np.flatnonzero(ratio.max(axis=0) > self.peaks[0])):
             at = ratio.argmax(axis=0)[higher], higher
-            self.peaks[:, higher] = (
-                ratio[at],
-                rows[at[0]],
-                outputs[at],
-                residuals[at],
-                thresholds[at],
-            )
+            peaks = ratio[at], rows[at[0]], outputs[at], residuals[at], thresholds[at]
+            self.peaks[:, higher] = peaks
 
     @classmethod
     def begun(cls, moment: Moment, rows: int) -> Episode:

@@ -80,9 +80,8 @@ class Controllers:
         memory, estimates, feedforward = (identity[runs[k]] for k in range(3))
         desired, sums = memory[: len(reference.start)], memory[len(reference.start) :]
         errors = desired[joined([self._own, self._others])] - estimates
-        return Sparse(
-            vstack([(feedforward - reference.gain @ desired)[self._inputs], errors, sums])
-        )
+        desired_input = (feedforward - reference.gain @ desired)[self._inputs]
+        return Sparse(vstack([desired_input, errors, sums]))
 
     @property
     def is_guarded(self) -> bool:

@@ -41,7 +41,7 @@ _FIRST_DEADLINE, _LAST_DEADLINE = 0.4, 0.8
 that waits in vain in one round is still in time for the next.
 """
 _LONGEST_PAUSE, _MOST_HELD = 0.03, 32
-"""In real time, a pause of a host loses no data if it lasts at most these seconds and steps."""
+"""In real time, data that are late by at most these seconds and steps leave no gap."""
 
 
 class Agent:
@@ -122,9 +122,8 @@ class Agent:
     def report(self) -> Report:
         node, output = self.node, self.output
         values = node.command, node.wanted, output.estimates, output.residuals, output.thresholds
-        return Report(
-            output.health, output.diagnosis, np.concatenate(values).tolist(), self._links.drops()
-        )
+        stacked = np.concatenate(values).tolist()
+        return Report(output.health, output.diagnosis, stacked, self._links.drops())
 
     def result(self) -> AgentRun:
         return AgentRun.of(self._bundle.name, self._status, self._steps, self._links.drops())

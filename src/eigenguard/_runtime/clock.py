@@ -43,14 +43,12 @@ def short_pauses() -> Iterator[None]:
 
     A full collection walks every object of every module, unless they are frozen.
     """
-    is_frozen = gc.get_freeze_count() > 0  # by the program, which may want them to stay so
     gc.freeze()
     try:
         with _fine_timers():
             yield
     finally:
-        if not is_frozen:
-            gc.unfreeze()
+        gc.unfreeze()
 
 
 @contextmanager

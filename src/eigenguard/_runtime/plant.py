@@ -73,10 +73,8 @@ class RunState:
         self._tick_bytes = list(pairwise(accumulate((8 * len(t) for t in ticks), initial=0)))
         guarded = np.isin(plant.inputs.owner, design.guarded)
         self._hold, (least, most) = np.where(guarded, 0, HOLD), plant.input_limits.T
-        self._fallback, self._limits = (
-            np.where(guarded, least, np.clip(0, least, most)),
-            (least, most),
-        )
+        self._fallback = np.where(guarded, least, np.clip(0, least, most))
+        self._limits, self._is_limited = (least, most), np.isfinite(plant.input_limits).any()
         self._rows: list[Floats] = []
         self._columns = list(pairwise(accumulate([n, n, n, m, p, p, p, m], initial=0)))
         """Of each signal of a `Trajectory`, in those rows."""
@@ -121,15 +119,18 @@ class RunState:
         self._dropped[agent] = [0] * len(CAUSES)
 
     def end_step(self) -> None:
-        """Apply the commands that are fresh enough, keep the step's signals, predict the next."""
+        """Apply the commands that are fresh enough, and keep the signals of the step."""
         simulator, reference, commands = self._simulator, self._control.reference, self._commands
+        if (some_missed := "missed" in self.health) and self.step:
+            self._estimates[:] = simulator.A @ self._estimates + simulator.B @ self.applied
+            self._checks.fill(np.nan)
         while self._newest:
             agent, values = self._newest.popitem()
             self._told[self._places[agent][: len(values)]] = values
-        if "missed" in self.health:
+        if some_missed:
             age = self.step - np.array(self.reported)[self._plant.inputs.owner]
             commands = np.where(age <= self._hold, commands, self._fallback)
-        self.applied = np.minimum(np.maximum(commands, self._limits[0]), self._limits[1])
+        self.applied = commands.clip(*self._limits) if self._is_limited else commands.copy()
         if self.step:
             signals = simulator.state, self._estimates, self._desired, self.applied, self._outputs
             self._rows.append(np.concatenate([*signals, self._checks, self._wanted]))
@@ -138,8 +139,6 @@ class RunState:
             for steps, status in zip(self._steps, self.health, strict=True):
                 steps[status] += 1
         self._desired = reference.advance(self._desired, reference.feedforward_at(self.step))
-        self._estimates[:] = simulator.A.dot(self._estimates) + simulator.B.dot(self.applied)
-        self._checks.fill(np.nan)
 
     def write(self) -> bool:
         """Do a short piece of the recording. False if the run has diverged."""

@@ -75,11 +75,16 @@ def ready_within(
 ) -> list[tuple[selectors.SelectorKey, int]]:
     """What is ready within this time, or sooner nothing. It never waits longer.
 
-    Most selectors count in whole milliseconds. The last is waited out on the selector's own file.
+    Selectors count in whole milliseconds. On Linux the last is waited out on the selector's file.
     """
     if seconds >= 1e-3:
         return selector.select(int(1e3 * seconds) / 1e3 - 1e-6)
-    if seconds > 0 and hasattr(selector, "fileno") and (file := selector.fileno()) < _SELECTABLE:
+    if (
+        sys.platform == "linux"
+        and seconds > 0
+        and isinstance(selector, selectors.EpollSelector)
+        and (file := selector.fileno()) < _SELECTABLE
+    ):
         return selector.select(0) if select.select([file], [], [], seconds)[0] else []
     if not (ready := selector.select(0)) and seconds > 0:
         time.sleep(min(seconds, 5e-5))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from .._agent.design import Design
-from .._agent.node import Conversation, Exchange, Node
+from .._agent.node import AgentDesign, Conversation, Exchange, Node
 from .._agent.signatures import KeyIssuer
 from .._estimators.filter import FilterOutput, reported
 from .._model import Floats, Ints
@@ -21,12 +21,8 @@ def run_nodes(
     design: Design, simulator: PlantSimulator, recorder: Recorder, batches: Iterator[Ints]
 ) -> Iterator[Trajectory]:
     """One segment of the trajectory for each batch of steps, as deployed agents would take them."""
-    plant, issuer, run = design.scenario.plant, KeyIssuer(), secrets.token_bytes(16)
-    designs = map(design.agent, range(len(plant)))
-    nodes = [Node(own, issuer.keys_for(own.agent, own.signers)) for own in designs]
-    fresh = design.estimator.filter()
-    for node in nodes:
-        node.gatherer.run = run
+    nodes = signing_nodes(map(design.agent, range(len(design.scenario.plant))))
+    plant, fresh = design.scenario.plant, design.estimator.filter()
 
     def stacked(owners: list[Node] | list[FilterOutput], *names: str) -> list[Floats]:
         return [np.concatenate([getattr(owner, name) for owner in owners]) for name in names]
@@ -41,7 +37,7 @@ def run_nodes(
                 node.step(read[plant.outputs[a]], u[plant.inputs[a]], lies[a])
                 for a, node in enumerate(nodes)
             ]
-            outputs = _converse(talks)
+            outputs = converse(talks)
             for agent, output in enumerate(outputs):
                 recorder.alarm_log.note(step, output.diagnosis, by=agent)
             recorder.lapses.update(a for a, o in enumerate(outputs) if o.health != "certified")
@@ -57,19 +53,36 @@ def run_nodes(
         yield Trajectory(steps[: len(rows)], *map(np.array, zip(*rows, strict=True)))
 
 
-def _converse(talks: list[Conversation[FilterOutput]]) -> list[FilterOutput]:
-    """Carry every round's messages. All agents have the same number of rounds."""
-    inboxes: list[Mapping[int, bytes] | None] = [None] * len(talks)
+def signing_nodes(designs: Iterable[AgentDesign]) -> list[Node]:
+    """The nodes of one run, with fresh keys."""
+    issuer, run = KeyIssuer(), secrets.token_bytes(16)
+    nodes = [Node(own, issuer.keys_for(own.agent, own.signers)) for own in designs]
+    for node in nodes:
+        node.gatherer.run = run
+    return nodes
+
+
+def converse(
+    talks: list[Conversation[FilterOutput]],
+    deliver: Callable[[int, int, bytes], bytes | None] = lambda sender, receiver, payload: payload,
+) -> list[FilterOutput]:
+    """Carry every round's messages, which `deliver` may change or lose.
+
+    All agents have the same number of rounds.
+    """
+    inboxes: list[dict[int, bytes]] = []
     while True:
         rounds, outputs = list[Exchange](), list[FilterOutput]()
-        for talk, inbox in zip(talks, inboxes, strict=True):
+        for agent, talk in enumerate(talks):
             try:
-                rounds.append(next(talk) if inbox is None else talk.send(inbox))
+                rounds.append(talk.send(inboxes[agent]) if inboxes else next(talk))
             except StopIteration as end:
                 outputs.append(end.value)
         if outputs:
             return outputs
-        inboxes = [
-            {sender: rounds[sender].outgoing[agent] for sender in own.senders}
-            for agent, own in enumerate(rounds)
-        ]
+        inboxes = [{} for _ in talks]
+        for receiver, own in enumerate(rounds):
+            for sender in own.senders:
+                payload = deliver(sender, receiver, rounds[sender].outgoing[receiver])
+                if payload is not None:
+                    inboxes[receiver][sender] = payload

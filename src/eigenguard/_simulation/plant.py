@@ -76,7 +76,6 @@ class PlantSimulator:
         """Go on from a state that was reached elsewhere, with noise that was drawn and not used."""
         self.steps, self.state, self._drawn = steps, state, drawn
 
-    @np.errstate(over="ignore", invalid="ignore")
     def advance(self, u: Floats) -> Floats:
         """Move on under the command u(k−1) and return y(k), as the attackers leave both."""
         if not len(self._drawn):

@@ -27,7 +27,6 @@ from ..filter import (
 )
 from .hypotheses import Hypotheses
 from .input_checks import CruiseCheck
-from .intermittent import IntermittentKalman
 from .linear_step import MOST_SIGNALS, LinearStep
 from .observer import Observer
 from .readouts import BoundedReadout, BoundedTerm, Placed, StateTerm
@@ -153,7 +152,7 @@ class BankFilter(Filter):
         self._sum = csr_array((np.ones(count), (summed, np.arange(count))), shape=(row, count))
         self._check = stack.dense_if_small((self._sum @ self._terms.matrix).tocsr())
         vars(self).pop("_enclosing", None)
-        self._linear_step = self._as_one_matrix() if not self._hypotheses.refuted else None
+        self._linear_step = None if self._hypotheses.refuted else self._as_one_matrix()
 
     def _as_one_matrix(self) -> LinearStep | None:
         """Read off by putting the identity through the step."""
@@ -249,10 +248,8 @@ class BankFilter(Filter):
 
     @property
     def lost(self) -> bool:
-        return bool(self._stack.recoveries) and any(r.lost for r in self._estimating_recoveries())
-
-    def _estimating_recoveries(self) -> Iterator[IntermittentKalman]:
-        return (r for k, r in self._stack.recoveries.items() if k in self._estimating)
+        recoveries = self._stack.recoveries.items()
+        return bool(recoveries) and any(r.lost for k, r in recoveries if k in self._estimating)
 
     def skip(self, step: int, missed: int) -> None:
         if missed > LONGEST_PREDICTION:
@@ -280,8 +277,8 @@ class BankFilter(Filter):
     def _general_step(self, u: Floats, y: Floats) -> FilterOutput:
         stack, narrower = self._stack, self._cruise_limits()
         inconsistent = stack.step(u[self._input_of], y[self._output_of])
-        misfits = inconsistent.union(stack.beyond(narrower)) if narrower else inconsistent
-        pushed = misfits and {self._suspect[k] for k in misfits if k in self._suspect}
+        misfits = inconsistent.union(stack.beyond(narrower))
+        pushed = {self._suspect[k] for k in misfits if k in self._suspect}
         unsettled = stack.unsettled() if self._banks[0].outlasts_silence else {}
         if inconsistent and self._trusting:
             self._contradict(inconsistent - self._suspect.keys())
@@ -318,8 +315,8 @@ class BankFilter(Filter):
 
     @property
     def _is_bounded(self) -> bool:
-        recovering = self._stack.recoveries
-        return not recovering or all(r.is_bounded for r in self._estimating_recoveries())
+        recoveries = self._stack.recoveries
+        return all(recoveries[k].is_bounded for k in self._estimating & recoveries.keys())
 
     def _diagnosis(self, alarms: Mask) -> Diagnosis:
         if self._trusting:

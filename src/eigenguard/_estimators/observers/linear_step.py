@@ -19,7 +19,7 @@ from ..filter import same_level
 from .stack import ObserverStack
 
 MOST_SIGNALS = 150
-"""With more states, inputs and outputs than this, a dense product saves nothing."""
+"""With more states, inputs and outputs than this, the matrix is not built."""
 _NO_OVERFLOW = 1e150
 
 
