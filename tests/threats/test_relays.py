@@ -124,7 +124,7 @@ def test_a_taken_agent_can_neither_discredit_a_secure_one_nor_void_its_own_name(
         "attacks": [{"agents": ["east"], "kind": "lie", "size": 5, "start": 20}],
         "simulation": {"steps": 30},
     }
-    converse = nodes._converse
+    converse = nodes.converse
 
     def with_false_claim(turns):
         outputs = converse(turns)
@@ -132,6 +132,6 @@ def test_a_taken_agent_can_neither_discredit_a_secure_one_nor_void_its_own_name(
         outputs[2] = replace(outputs[2], diagnosis=diagnosis)
         return outputs
 
-    monkeypatch.setattr(nodes, "_converse", with_false_claim)
+    monkeypatch.setattr(nodes, "converse", with_false_claim)
     run = eg.simulate(eg.from_dict(keys))
     assert (run.flagged, run.detection.contradicted) == ({"east": 20}, {})
