@@ -60,7 +60,7 @@ class AlarmLog:
         if by is not None and problem.relays and by not in problem.relays.secure:
             diagnosis = self._seconded(diagnosis, by, self._votes[step])
         if other := self._noted.get(step):
-            diagnosis = _joined(other, diagnosis)
+            diagnosis = other.joined(diagnosis)
         self._noted[step] = diagnosis
 
     def _seconded(self, diagnosis: Diagnosis, by: int, votes: Counter[object]) -> Diagnosis:
@@ -81,9 +81,11 @@ class AlarmLog:
             self.note(moments[0].step, self._noted.pop(step))
         for step in [step for step in self._votes if step <= moments[-1].step]:
             del self._votes[step]
+        weighed = 0
         for k, moment in enumerate(moments):
             if (diagnosis := self._noted.pop(moment.step, NO_ALARM)) is NO_ALARM:
                 self._end_episode()
+                weighed = k + 1
                 continue
             if len(diagnosis.accused) > self._tolerated > 0:
                 diagnosis = replace(diagnosis, overrun=True)
@@ -94,7 +96,10 @@ class AlarmLog:
                 self._contradicted.setdefault(agent, moment.step)
             raised, self._alarmed_steps = self._episode is None, self._alarmed_steps + 1
             episode = self._episode = self._episode or Episode.begun(moment, len(self._peak))
-            episode.take(moment, diagnosis, *(signal[k] for signal in signals))
+            episode.take(moment, diagnosis)
+            if raised or k + 1 == len(moments) or moments[k + 1].step not in self._noted:
+                run, weighed = slice(weighed, k + 1), k + 1
+                episode.weigh(np.array([m.row for m in moments[run]]), *(s[run] for s in signals))
             if raised and self._listener:
                 self._listener(self._as_alarm(episode), False)
 
@@ -190,9 +195,3 @@ class AlarmLog:
         """By the owners of these rows. A run that diverged has counted steps that were dropped."""
         shares, plant = np.minimum(counts / max(self._steps, 1), 1), self._plant
         return {plant.names[a]: float(shares[a]) for a in np.unique(plant.outputs.owner[rows])}
-
-
-def _joined(one: Diagnosis, other: Diagnosis) -> Diagnosis:
-    accused = tuple(sorted({*one.accused, *other.accused}))
-    contradicted = tuple(sorted({*one.contradicted, *other.contradicted}))
-    return Diagnosis(accused, True, one.overrun or other.overrun, contradicted)

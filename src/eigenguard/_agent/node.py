@@ -6,21 +6,26 @@ computes the command. The runtime and the tests drive the same `Node`.
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Generator, Mapping
+import math
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from .._control.interface import Controller
 from .._control.stacked import Controllers
+from .._detectors.bounded import HUGE
 from .._detectors.interface import Detector
 from .._estimators.filter import AgentProgram, FilterOutput, Rounds, reported
 from .._estimators.routing import RoutingTable, packed_size, unpack
 from .._model import Floats, Ints, Sparse, times
-from .gathering import Fault, Gatherer
+from .gathering import Fault, Gatherer, fill, taken
+from .late_data import WaitingFilter
 from .signatures import SigningKeys
 
 _Result = TypeVar("_Result")
+Signal = Floats | Sequence[float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +61,7 @@ class AgentDesign:
         return {item.source for item in self.routing.signed.values()}
 
 
-@dataclass(frozen=True)
-class Exchange:
+class Exchange(NamedTuple):
     """One round: send `outgoing`, then collect what `senders` send in the same round."""
 
     round: int
@@ -70,72 +74,89 @@ Conversation = Generator[Exchange, Mapping[int, bytes], _Result]
 
 
 class Node:
-    """One agent's estimator, detector and controller. It starts at step 0, with `command` u(0)."""
+    """One agent's estimator, detector and controller. It starts at step 0, with `command` u(0).
 
-    def __init__(self, design: AgentDesign, keys: SigningKeys | None = None) -> None:
+    Its filter may wait `patience` steps for data that are late: see `waiting`.
+    """
+
+    def __init__(
+        self, design: AgentDesign, keys: SigningKeys | None = None, patience: int = 0
+    ) -> None:
         self.design, self.steps = design, 0
         self.gatherer, routing = Gatherer(design.agent, design.routing, keys), design.routing
-        self._rounds = [
-            [[m for m in each if m.round == round] for each in (routing.sends, routing.receives)]
-            for round in range(routing.rounds)
-        ]
+        self._rounds = []
+        for round in range(routing.rounds):
+            ways = routing.sends, routing.receives
+            sends, receives = ([m for m in each if m.round == round] for each in ways)
+            self._rounds.append((sends, receives, tuple(m.neighbour for m in receives)))
         self._filter = design.program.filter(design.detector)
         self._control = Controllers([design.controller])
         slots = design.routing.signals.searchsorted
         self._input_slots, self._output_slots = slots(design.inputs), slots(design.outputs)
-        self._u_slots = slots(self._filter.inputs)
-        self._y_slots = slots(design.first_output + self._filter.outputs)
+        outputs = design.first_output + self._filter.outputs
+        self._filter_slots = slots(np.concatenate([self._filter.inputs, outputs]))
+        # A safety filter needs bounds in every step, and under takeover silence is evidence.
+        waits = design.believable is None and not self._control.is_guarded
+        self.waiting = WaitingFilter(self._filter, self._signals, patience * waits)
         self._memory = self._control.start
         self._feedforward = self._control.reference.feedforward_at(0)
-        self._decide(self._filter.estimates(self._filter.state))
+        self._decide(self._filter.estimates(self._filter.state), self._filter.state)
 
     @property
     def desired(self) -> Floats:
         return self._control.desired(self._memory)
 
     def step(
-        self, measurement: Floats | None, applied: Floats | None, lie: float = 0
+        self, measurement: Signal, applied: Signal, lie: float = 0
     ) -> Conversation[FilterOutput]:
         """Step k, from y(k) and the input really applied at k − 1; None for either if unknown.
 
         The sensors are read while that input still acts, so any feedthrough in y(k) is of it.
         A simulated attack adds `lie` to all that it sends, or with NaN makes it silent.
         """
-        known = self.gatherer.begin(self.steps + 1, lie)
+        gatherer, believable = self.gatherer, self.design.believable
+        gatherer.begin(self.steps + 1, lie)
+        known, awaited = gatherer.known, []
         if measurement is not None:
-            known[self._output_slots] = reported(measurement)
+            is_moderate = math.hypot(*measurement) <= HUGE
+            fill(known, self._output_slots, measurement if is_moderate else reported(measurement))
         if applied is not None:
-            known[self._input_slots] = applied
-        yield from self._gather()
-        if (believable := self.design.believable) is not None:
-            known = known.clip(*believable.T)
-        if self.design.feedthrough is not None:
-            known -= times(self.design.feedthrough, known)
-        u, y = known[self._u_slots], known[self._y_slots]
-        output = yield from self._estimator_rounds(self._filter.step_in_rounds(u, y))
+            fill(known, self._input_slots, applied)
+        for round, (sends, receives, senders) in enumerate(self._rounds):
+            sent = {message.neighbour: gatherer.write(message) for message in sends}
+            arrived = yield Exchange(round, sent, senders)
+            for message in receives:
+                gatherer.read(message, payload := arrived.get(message.neighbour))
+                if payload is None:
+                    awaited.append(message)
+                else:
+                    self.waiting.take_late(self.steps + 1, round, message.neighbour, payload)
+        if self.design.program.message_length:
+            rounds = self._filter.step_in_rounds(*self._signals(known))
+            output, state = (yield from self._estimator_rounds(rounds)), self._filter.state
+        else:
+            output, state = self.waiting.step(self.steps + 1, known, awaited), self.waiting.state
         self._memory = self._control.advance(self._memory, self._believed, self._feedforward)
         self._move_to(self.steps + 1)
-        self._decide(output.estimates)
+        self._decide(output.estimates, state)
         if believable is not None and self.gatherer.culprits:
             return replace(output, diagnosis=output.diagnosis.accusing(self.gatherer.culprits))
         return output
 
-    def _decide(self, estimate: Floats) -> None:
+    def _decide(self, estimate: Floats, state: Floats) -> None:
         """Compute the command. With no estimate, the agent acts as if it were on its reference."""
         control, filter = self._control, self._filter
-        self.estimate, self._believed = estimate, self.desired if filter.lost else estimate
-        others = control.others_desired(self._memory)
-        if len(others) and not filter.lost:
-            others = filter.other_estimates(filter.state)
+        self.estimate = estimate
+        if filter.lost:
+            self._believed, others = self.desired, control.others_desired(self._memory)
+        else:
+            self._believed, others = estimate, filter.other_estimates(state)
         signals = self._memory, self._believed, others, self._feedforward
         self.command, self.wanted = control.decide(self.steps, *signals, filter.enclosure)
 
     def skip_to(self, steps: int, *, afresh: bool = False) -> None:
         """Catch up after a pause, or `afresh` after a restart; the next step is `steps` + 1."""
-        if afresh:
-            self._filter.forget(steps)
-        else:
-            self._filter.skip(steps, missed=steps - self.steps)
+        self.waiting.skip_to(steps, None if afresh else steps - self.steps)
         self._memory = self._control.skip(self._memory, self.steps, steps)
         self._believed = self.desired
         self._move_to(steps)
@@ -143,21 +164,27 @@ class Node:
     def _move_to(self, step: int) -> None:
         self.steps, self._feedforward = step, self._control.reference.feedforward_at(step)
 
-    def faults(self) -> Counter[Fault]:
+    def faults(self) -> dict[Fault, int]:
         """Those since the last call. Only under takeover does a missing message count as one."""
-        faults, self.gatherer.faults = self.gatherer.faults, Counter()
+        faults = dict(self.gatherer.faults)
+        self.gatherer.faults.clear()
         if self.design.believable is None:
-            del faults["withheld"]
+            faults.pop("withheld", None)
         return faults
 
-    def _gather(self) -> Conversation[None]:
-        """Take in the inputs and measurements that are routed here, and pass others on."""
-        gatherer = self.gatherer
-        for round, (sends, receives) in enumerate(self._rounds):
-            sent = {message.neighbour: gatherer.write(message) for message in sends}
-            arrived = yield Exchange(round, sent, tuple(message.neighbour for message in receives))
-            for message in receives:
-                gatherer.read(message, arrived.get(message.neighbour))
+    def _signals(self, known: list[float]) -> tuple[Floats, Floats]:
+        """The filter's inputs and measurements, from all that was gathered."""
+        design = self.design
+        if design.believable is None and design.feedthrough is None:
+            signals = np.array(taken(known, self._filter_slots))
+        else:
+            signals = np.array(known)
+            if design.believable is not None:
+                signals = signals.clip(*design.believable.T)
+            if design.feedthrough is not None:
+                signals -= times(design.feedthrough, signals)
+            signals = signals[self._filter_slots]
+        return signals[: len(self._filter.inputs)], signals[len(self._filter.inputs) :]
 
     def _estimator_rounds(self, rounds: Rounds) -> Conversation[FilterOutput]:
         """Carry the estimator's own rounds to and from the neighbours."""
@@ -167,7 +194,7 @@ class Node:
             while True:
                 arrived: Mapping[int, bytes] = {}
                 if neighbours:
-                    outgoing = dict.fromkeys(neighbours, self.gatherer.said(message))
+                    outgoing = dict.fromkeys(neighbours, self.gatherer.said(message.tolist()))
                     arrived = yield Exchange(round, outgoing, neighbours)
                 received = [self._read(arrived.get(sender), len(message)) for sender in neighbours]
                 message, round = rounds.send(received), round + 1
@@ -181,4 +208,4 @@ class Node:
             return None
         values = unpack(payload, count)
         self.gatherer.faults["malformed"] += values is None
-        return values
+        return None if values is None else np.array(values)

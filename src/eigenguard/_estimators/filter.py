@@ -7,6 +7,7 @@ An *envelope* is a threshold that falls as the initial error dies out. Its row j
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Collection, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -25,9 +26,10 @@ Health = Literal["certified", "degraded", "recovering"]
 
 LONGEST_PREDICTION = 200
 """After more missed steps than this, starting afresh is quicker than predicting through them."""
+_KNOTS: list[int] = KNOTS.tolist()
 
 
-def reported(measurement: Floats) -> Floats:
+def reported(measurement: Floats | Sequence[float]) -> Floats:
     """What a sensor said, made finite. Within a filter NaN means that it said nothing."""
     return np.fmax(np.fmin(measurement, HUGE), -HUGE)  # fmin also turns NaN into HUGE
 
@@ -50,10 +52,17 @@ class Diagnosis:
     @classmethod
     def of(cls, alarms: Mask, sensor_of_row: Ints, contradicted: tuple[int, ...] = ()) -> Diagnosis:
         """Accuses the owners of the sensor rows that are in alarm."""
-        if not (alarms.any() or contradicted):
+        if not ((owners := sensor_of_row[alarms].tolist()) or contradicted):
             return NO_ALARM
-        accused = tuple(np.unique(sensor_of_row[alarms]).tolist())
-        return cls(accused, alarm=True, contradicted=contradicted)
+        return cls(tuple(sorted(set(owners))), alarm=True, contradicted=contradicted)
+
+    def joined(self, other: Diagnosis) -> Diagnosis:
+        """All that either shows."""
+        if not (self.alarm and other.alarm):
+            return self if self.alarm else other
+        accused = tuple(sorted({*self.accused, *other.accused}))
+        contradicted = tuple(sorted({*self.contradicted, *other.contradicted}))
+        return Diagnosis(accused, True, self.overrun or other.overrun, contradicted)
 
     def accusing(self, agents: Collection[int]) -> Diagnosis:
         """With these agents accused too, if there are any."""
@@ -115,6 +124,10 @@ class Filter(ABC):
         """The step of one agent, with any rounds of messages that the method itself needs."""
         yield from ()
         return self.step(u, y)
+
+    def provisional(self, state: Floats, u: Floats, y: Floats) -> Floats | None:
+        """A quick next state without bounds, from the readings that y has. None if in doubt."""
+        return None
 
     def allow_for(self, resolution: Floats) -> Mask:
         """Be told the last digit's worth in each of a log's `outputs`, and say where it matters."""
@@ -207,9 +220,17 @@ def side_by_side(envelopes: Sequence[Floats]) -> Floats:
 
 def level_at(envelope: Floats, step: int | Ints) -> Floats:
     """The bounds in force at a step, or one column for each of several steps."""
+    if isinstance(step, int):
+        return np.asarray(envelope[bisect_right(_KNOTS, step, 0, len(envelope)) - 1])
     knot = np.minimum(KNOTS.searchsorted(step, side="right"), len(envelope)) - 1
     level: Floats = envelope[knot].T
     return level
+
+
+def same_level(step: int) -> range:
+    """The steps round this one over which no envelope falls."""
+    knot = min(bisect_right(_KNOTS, step), len(_KNOTS) - 1)
+    return range(*_KNOTS[knot - 1 : knot + 1])
 
 
 def rounding_allowance(magnitude: Floats, memory: Floats | float) -> Floats:

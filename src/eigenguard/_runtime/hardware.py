@@ -19,7 +19,7 @@ from .._model.settings import MAX_STEPS
 from .._results import Progress, counted, silent
 from .agent import Agent
 from .bundles import read_bundle
-from .clock import WallClock, fine_timers
+from .clock import WallClock, short_pauses
 from .links import Links
 from .mailbox import TIMEOUT
 from .members import AgentBundle
@@ -201,7 +201,7 @@ def run_agent(
         )
     neighbours = {number: peer for number, peer in own.member.peers.items() if number != PLANT}
     member = replace(own.member.listening(listen), peers=neighbours)
-    with fine_timers(), Links(member, own.design.largest_message) as links:
+    with short_pauses(), Links(member, own.design.largest_message) as links:
         links.dial()
         # The schedule is the run's identity, so a message is good for one instant in all time.
         links.run = struct.pack("<dd", start, dt)
@@ -221,7 +221,8 @@ def run_agent(
                 measurement, applied = hardware.sense(step)
                 y = _vector(measurement, len(own.design.outputs), y0, "measurement")
                 u = _vector(applied, len(own.design.inputs), u0, "applied input")
-                agent.step(step, began, y, None if u is None or not np.isfinite(u).all() else u)
+                with np.errstate(over="ignore", invalid="ignore"):  # an unstable loop may overflow
+                    agent.step(step, began, y, None if u is None or not np.isfinite(u).all() else u)
             decision = _decision(own, agent, step, u0, start + (step + 1) * dt)
             late = time.perf_counter() > began + dt
             hardware.act(replace(decision, health="missed") if late else decision)

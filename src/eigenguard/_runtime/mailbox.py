@@ -67,11 +67,9 @@ class FailureDetector:
         """
         step, round = self.stamp
         self._step, self._beats = step, self._beats * (step == self._step)
-        longest, next_beat = (
-            (min(round, self._rounds) + 2) * self._patience,
-            time.perf_counter() + BEAT,
-        )
-        while self._awaited(senders) and listen(min(deadline, next_beat)):
+        longest = (min(round, self._rounds) + 2) * self._patience
+        next_beat = time.perf_counter() + BEAT
+        while any(map(self._is_awaited, senders)) and listen(min(deadline, next_beat)):
             now = time.perf_counter()
             if now >= deadline:
                 self._quiet |= dict.fromkeys(self._awaited(senders), self._patience)
@@ -84,7 +82,10 @@ class FailureDetector:
                 beat()
 
     def _awaited(self, senders: Collection[int]) -> list[int]:
-        return [s for s in senders if self._reached[s] < self.stamp and self.is_present(s)]
+        return list(filter(self._is_awaited, senders))
+
+    def _is_awaited(self, peer: int) -> bool:
+        return self._reached[peer] < self.stamp and self.is_present(peer)
 
 
 BACKLOG = 4
@@ -92,10 +93,21 @@ BACKLOG = 4
 
 
 class Mailbox:
-    """An agent's messages, sorted into rounds, in a buffer of fixed size."""
+    """An agent's messages, sorted into rounds, in a buffer of fixed size.
 
-    def __init__(self, bundle: AgentBundle, links: Links, timeout: float) -> None:
-        self.from_plant: deque[Message] = deque(maxlen=BACKLOG)
+    `late` is given the step, round, sender and payload of any that missed its round.
+    """
+
+    def __init__(
+        self,
+        bundle: AgentBundle,
+        links: Links,
+        timeout: float,
+        backlog: int = BACKLOG,
+        late: Callable[[int, int, int, bytes], None] = lambda *message: None,
+    ) -> None:
+        self._backlog, self._late = backlog, late
+        self.from_plant: deque[Message] = deque(maxlen=backlog)
         """What the simulated plant has sent and the agent has yet to act on."""
         self._links, self._rounds = links, bundle.rounds
         self._neighbours = neighbours = bundle.design.neighbours
@@ -115,18 +127,22 @@ class Mailbox:
         for neighbour, payload in round.outgoing.items():
             self._links.send(neighbour, Kind.DATA, stamp, payload)
         self._liveness.wait(round.senders, deadline, self._listen, self._beat)
-        if any(stamp not in self._held[sender] for sender in round.senders):
-            self._listen(0)  # one that was not waited for may be back
-        arrived = {s: self._held[s].pop(stamp) for s in round.senders if stamp in self._held[s]}
-        self._taken |= dict.fromkeys(arrived, stamp)
+        arrived: dict[int, bytes] = {}
+        for sender in round.senders:
+            if stamp not in self._held[sender]:
+                self._listen(0)  # one that was not waited for may be back
+                break
+        for sender in round.senders:
+            if stamp in (held := self._held[sender]):
+                arrived[sender], self._taken[sender] = held.pop(stamp), stamp
         return arrived
 
     def finish(self, step: int) -> None:
         """End a step, and drop what came for it too late."""
         self._liveness.stamp = (step, FINISHED)
-        for held in self._held.values():
-            for stamp in [stamp for stamp in held if stamp[0] <= step]:
-                del held[stamp]
+        for sender, held in self._held.items():
+            for stamp in [stamp for stamp in held if stamp[0] <= step] if held else ():
+                self._late(*stamp, sender, held.pop(stamp))
                 self._links.dropped["late"] += 1
 
     def idle(self, until: float) -> None:
@@ -160,7 +176,7 @@ class Mailbox:
         if message.stamp <= self._taken[PLANT]:
             self._links.dropped["repeated"] += 1
             return
-        self._links.dropped["overflow"] += len(self.from_plant) == BACKLOG
+        self._links.dropped["overflow"] += len(self.from_plant) == self._backlog
         self._taken[PLANT] = message.stamp
         self.from_plant.append(message)
 
@@ -172,9 +188,10 @@ class Mailbox:
             return
         self._liveness.heard(message)
         if message.stamp < self._liveness.stamp:
+            self._late(*message.stamp, message.sender, message.payload)
             dropped["late"] += 1
             return
         held[message.stamp] = message.payload
-        if len(held) > (BACKLOG + 2) * self._rounds:
+        if len(held) > (self._backlog + 2) * self._rounds:
             del held[next(iter(held))]
             dropped["overflow"] += 1
