@@ -16,7 +16,7 @@ from eigenguard._simulation import PlantSimulator
 
 def far_away(scenario):
     """Where the allowance for rounding is a visible part of each threshold."""
-    shift = np.tile([1e9, 0, 0], 5)
+    shift = np.tile([1e5, 0, 0], 5)
     reference = replace(scenario.reference, x0=scenario.reference.x0 + shift)
     moved = {"x0": scenario.x0 + shift, "estimate0": scenario.x0 + shift, "reference": reference}
     return scenario.replace(**moved)
@@ -53,7 +53,7 @@ def test_through_start_up_an_attack_and_a_gap(case, monkeypatch):
     assert sum(taken) > 100
     monkeypatch.setattr(LinearStep, "take", lambda *call: False)
     monkeypatch.setattr(ObserverStack, "_quiet_step", lambda *call: False)
-    rounding = 1e-4 if case == "far" else 1e-9
+    rounding = 1e-8 if case == "far" else 1e-9
     for found, expected in zip(quick, outcomes(designed), strict=True):
         assert (found.health, found.diagnosis) == (expected.health, expected.diagnosis)
         np.testing.assert_allclose(found.estimates, expected.estimates, 0, rounding)
@@ -69,3 +69,12 @@ def test_a_secure_sensor_that_lies_is_contradicted_at_once(lie):
         y = world.advance(np.zeros(3)) + added
         diagnosis = bank.step(np.zeros(len(bank.inputs)), y[bank.outputs]).diagnosis
         assert bool(diagnosis.contradicted) == bool(added)
+
+
+@pytest.mark.parametrize("pole", [100, 1000])
+def test_a_plant_that_runs_away_contradicts_no_honest_sensor(pole):
+    noise = {"process": 0.01, "measurement": 0.01}
+    plant = {"name": "p", "A": pole, "B": 1, "C": 1, "x0": 5, "limits": [-0.1, 0.1], "noise": noise}
+    camera = {"name": "camera", "C": {"p": 1}, "noise": {"measurement": 0.01}}
+    document = {"agents": [plant, camera], "links": [["p", "camera"]], "secure": ["camera"]}
+    assert not eg.simulate(eg.from_dict(document)).detection.alarm

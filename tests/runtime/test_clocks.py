@@ -56,6 +56,17 @@ def test_the_garbage_collector_skips_old_objects_only_during_a_run():
     assert any(tracked is old for tracked in gc.get_objects())
 
 
+def test_a_run_leaves_frozen_what_its_caller_froze():
+    old = [[]]
+    gc.freeze()
+    try:
+        with short_pauses():
+            pass
+        assert not any(tracked is old for tracked in gc.get_objects())
+    finally:
+        gc.unfreeze()
+
+
 def test_a_late_decision_is_not_certified(tmp_path):
     deploy(eg.from_dict({"A": 0.9, "B": 1, "C": 1, "dt": 0.1}), tmp_path)
     decisions = []

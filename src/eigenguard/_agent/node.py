@@ -21,7 +21,6 @@ from .._estimators.filter import AgentProgram, FilterOutput, Rounds, reported
 from .._estimators.routing import RoutingTable, packed_size, unpack
 from .._model import Floats, Ints, Sparse, times
 from .gathering import Fault, Gatherer, fill, taken
-from .late_data import WaitingFilter
 from .signatures import SigningKeys
 
 _Result = TypeVar("_Result")
@@ -74,14 +73,9 @@ Conversation = Generator[Exchange, Mapping[int, bytes], _Result]
 
 
 class Node:
-    """One agent's estimator, detector and controller. It starts at step 0, with `command` u(0).
+    """One agent's estimator, detector and controller. It starts at step 0, with `command` u(0)."""
 
-    Its filter may wait `patience` steps for data that are late: see `waiting`.
-    """
-
-    def __init__(
-        self, design: AgentDesign, keys: SigningKeys | None = None, patience: int = 0
-    ) -> None:
+    def __init__(self, design: AgentDesign, keys: SigningKeys | None = None) -> None:
         self.design, self.steps = design, 0
         self.gatherer, routing = Gatherer(design.agent, design.routing, keys), design.routing
         self._rounds = []
@@ -95,12 +89,9 @@ class Node:
         self._input_slots, self._output_slots = slots(design.inputs), slots(design.outputs)
         outputs = design.first_output + self._filter.outputs
         self._filter_slots = slots(np.concatenate([self._filter.inputs, outputs]))
-        # A safety filter needs bounds in every step, and under takeover silence is evidence.
-        waits = design.believable is None and not self._control.is_guarded
-        self.waiting = WaitingFilter(self._filter, self._signals, patience * waits)
         self._memory = self._control.start
         self._feedforward = self._control.reference.feedforward_at(0)
-        self._decide(self._filter.estimates(self._filter.state), self._filter.state)
+        self._decide(self._filter.estimates(self._filter.state))
 
     @property
     def desired(self) -> Floats:
@@ -116,7 +107,7 @@ class Node:
         """
         gatherer, believable = self.gatherer, self.design.believable
         gatherer.begin(self.steps + 1, lie)
-        known, awaited = gatherer.known, []
+        known = gatherer.known
         if measurement is not None:
             is_moderate = math.hypot(*measurement) <= HUGE
             fill(known, self._output_slots, measurement if is_moderate else reported(measurement))
@@ -126,37 +117,36 @@ class Node:
             sent = {message.neighbour: gatherer.write(message) for message in sends}
             arrived = yield Exchange(round, sent, senders)
             for message in receives:
-                gatherer.read(message, payload := arrived.get(message.neighbour))
-                if payload is None:
-                    awaited.append(message)
-                else:
-                    self.waiting.take_late(self.steps + 1, round, message.neighbour, payload)
+                gatherer.read(message, arrived.get(message.neighbour))
+        u, y = self._signals(known)
         if self.design.program.message_length:
-            rounds = self._filter.step_in_rounds(*self._signals(known))
-            output, state = (yield from self._estimator_rounds(rounds)), self._filter.state
+            output = yield from self._estimator_rounds(self._filter.step_in_rounds(u, y))
         else:
-            output, state = self.waiting.step(self.steps + 1, known, awaited), self.waiting.state
+            output = self._filter.step(u, y)
         self._memory = self._control.advance(self._memory, self._believed, self._feedforward)
         self._move_to(self.steps + 1)
-        self._decide(output.estimates, state)
+        self._decide(output.estimates)
         if believable is not None and self.gatherer.culprits:
             return replace(output, diagnosis=output.diagnosis.accusing(self.gatherer.culprits))
         return output
 
-    def _decide(self, estimate: Floats, state: Floats) -> None:
+    def _decide(self, estimate: Floats) -> None:
         """Compute the command. With no estimate, the agent acts as if it were on its reference."""
         control, filter = self._control, self._filter
         self.estimate = estimate
         if filter.lost:
             self._believed, others = self.desired, control.others_desired(self._memory)
         else:
-            self._believed, others = estimate, filter.other_estimates(state)
+            self._believed, others = estimate, filter.other_estimates(filter.state)
         signals = self._memory, self._believed, others, self._feedforward
         self.command, self.wanted = control.decide(self.steps, *signals, filter.enclosure)
 
     def skip_to(self, steps: int, *, afresh: bool = False) -> None:
         """Catch up after a pause, or `afresh` after a restart; the next step is `steps` + 1."""
-        self.waiting.skip_to(steps, None if afresh else steps - self.steps)
+        if afresh:
+            self._filter.forget(steps)
+        else:
+            self._filter.skip(steps, missed=steps - self.steps)
         self._memory = self._control.skip(self._memory, self.steps, steps)
         self._believed = self.desired
         self._move_to(steps)

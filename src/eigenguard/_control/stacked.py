@@ -83,11 +83,6 @@ class Controllers:
         desired_input = (feedforward - reference.gain @ desired)[self._inputs]
         return Sparse(vstack([desired_input, errors, sums]))
 
-    @property
-    def is_guarded(self) -> bool:
-        """Some command passes a safety filter."""
-        return self._safety is not None
-
     def desired(self, memory: Floats) -> Floats:
         """x* of the agents' own states."""
         return memory[self._own]

@@ -125,10 +125,6 @@ class Filter(ABC):
         yield from ()
         return self.step(u, y)
 
-    def provisional(self, state: Floats, u: Floats, y: Floats) -> Floats | None:
-        """A quick next state without bounds, from the readings that y has. None if in doubt."""
-        return None
-
     def allow_for(self, resolution: Floats) -> Mask:
         """Be told the last digit's worth in each of a log's `outputs`, and say where it matters."""
         return np.zeros(len(resolution), dtype=bool)

@@ -124,7 +124,7 @@ class Branching:
 
         reduced, doubt = np.zeros((2, len(cost)))
         reduced[undecided], factor[undecided] = bound.reduced, plan.factor
-        doubt[undecided] = plan.odds / (1 + plan.odds) ** 1.5 * cost[undecided] ** 2
+        doubt[undecided] = plan.odds / (1 + plan.odds) ** 1.5 * (cost[undecided] / cost.max()) ** 2
         weights[:], weights[losses] = 1 / plan.weights.size, plan.weights
         start = RandomPlan(factor.astype(np.float16), weights.astype(np.float32))  # many are kept
         settled = undecided & (bound.least + abs(reduced) > left)

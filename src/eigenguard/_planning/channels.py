@@ -45,7 +45,10 @@ class Channels:
         order = np.argsort(-strength, axis=None)[: min(_MOST_SIGNALS, np.count_nonzero(strength))]
         channel, component = np.unravel_index(order, strength.shape)
         gram, effect = self._response(channel, shapes[channel, component], pole, deadline)
-        variances, holders = self.filter.variances / self.max_error**2, self.filter.holders
+        variances, holders = (
+            self.filter.variances / self.max_error / self.max_error,
+            self.filter.holders,
+        )
 
         def leading(count: int) -> BiasModel:
             owner = self.owner[channel[:count]]

@@ -21,7 +21,7 @@ from .._estimators.routing import are_finite
 from .._results import Progress
 from .clock import short_pauses
 from .links import Links
-from .mailbox import BACKLOG, BEAT, Mailbox
+from .mailbox import BEAT, Mailbox
 from .members import AgentBundle
 from .results import MEANING, AgentRun, Status
 from .wire import (
@@ -40,8 +40,6 @@ _FIRST_DEADLINE, _LAST_DEADLINE = 0.4, 0.8
 """In real time the rounds end at even intervals between these shares of the period. So an agent
 that waits in vain in one round is still in time for the next.
 """
-_LONGEST_PAUSE, _MOST_HELD = 0.03, 32
-"""In real time, data that are late by at most these seconds and steps leave no gap."""
 
 
 class Agent:
@@ -53,10 +51,8 @@ class Agent:
     def __init__(
         self, bundle: AgentBundle, links: Links, period: float, timeout: float, progress: Progress
     ) -> None:
-        patience = min(int(_LONGEST_PAUSE / period), _MOST_HELD)
-        self.node = Node(bundle.design, bundle.signing, patience)
-        backlog = max(BACKLOG, patience)
-        self.mailbox = Mailbox(bundle, links, timeout, backlog, self.node.waiting.take_late)
+        self.mailbox = Mailbox(bundle, links, timeout)
+        self.node = Node(bundle.design, bundle.signing)
         self.node.gatherer.run = links.run or b""
         self._bundle, self._links, self._period, self._progress = bundle, links, period, progress
         self._steps: Counter[Status] = Counter()

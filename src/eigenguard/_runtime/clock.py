@@ -43,12 +43,14 @@ def short_pauses() -> Iterator[None]:
 
     A full collection walks every object of every module, unless they are frozen.
     """
+    was_frozen = gc.get_freeze_count()
     gc.freeze()
     try:
         with _fine_timers():
             yield
     finally:
-        gc.unfreeze()
+        if not was_frozen:  # thawing is all or nothing, and would undo the caller's own
+            gc.unfreeze()
 
 
 @contextmanager

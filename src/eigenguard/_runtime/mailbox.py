@@ -93,21 +93,10 @@ BACKLOG = 4
 
 
 class Mailbox:
-    """An agent's messages, sorted into rounds, in a buffer of fixed size.
+    """An agent's messages, sorted into rounds, in a buffer of fixed size."""
 
-    `late` is given the step, round, sender and payload of any that missed its round.
-    """
-
-    def __init__(
-        self,
-        bundle: AgentBundle,
-        links: Links,
-        timeout: float,
-        backlog: int = BACKLOG,
-        late: Callable[[int, int, int, bytes], None] = lambda *message: None,
-    ) -> None:
-        self._backlog, self._late = backlog, late
-        self.from_plant: deque[Message] = deque(maxlen=backlog)
+    def __init__(self, bundle: AgentBundle, links: Links, timeout: float) -> None:
+        self.from_plant: deque[Message] = deque(maxlen=BACKLOG)
         """What the simulated plant has sent and the agent has yet to act on."""
         self._links, self._rounds = links, bundle.rounds
         self._neighbours = neighbours = bundle.design.neighbours
@@ -140,9 +129,9 @@ class Mailbox:
     def finish(self, step: int) -> None:
         """End a step, and drop what came for it too late."""
         self._liveness.stamp = (step, FINISHED)
-        for sender, held in self._held.items():
-            for stamp in [stamp for stamp in held if stamp[0] <= step] if held else ():
-                self._late(*stamp, sender, held.pop(stamp))
+        for held in filter(None, self._held.values()):
+            for stamp in [stamp for stamp in held if stamp[0] <= step]:
+                del held[stamp]
                 self._links.dropped["late"] += 1
 
     def idle(self, until: float) -> None:
@@ -176,7 +165,7 @@ class Mailbox:
         if message.stamp <= self._taken[PLANT]:
             self._links.dropped["repeated"] += 1
             return
-        self._links.dropped["overflow"] += len(self.from_plant) == self._backlog
+        self._links.dropped["overflow"] += len(self.from_plant) == BACKLOG
         self._taken[PLANT] = message.stamp
         self.from_plant.append(message)
 
@@ -188,10 +177,9 @@ class Mailbox:
             return
         self._liveness.heard(message)
         if message.stamp < self._liveness.stamp:
-            self._late(*message.stamp, message.sender, message.payload)
             dropped["late"] += 1
             return
         held[message.stamp] = message.payload
-        if len(held) > (self._backlog + 2) * self._rounds:
+        if len(held) > (BACKLOG + 2) * self._rounds:
             del held[next(iter(held))]
             dropped["overflow"] += 1

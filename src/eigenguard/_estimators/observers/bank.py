@@ -204,9 +204,6 @@ class BankFilter(Filter):
     def advance(self, state: Floats, u: Floats, y: Floats) -> Floats:
         return self._stack.advance(state, u[self._input_of], y[self._output_of])
 
-    def provisional(self, state: Floats, u: Floats, y: Floats) -> Floats | None:
-        return self._stack.provisional(state, u[self._input_of], y[self._output_of])
-
     def fits(self, step: int | Ints, state: Floats, u: Floats, y: Floats) -> bool:
         return not self._stack.misfits(step, state, u[self._input_of], y[self._output_of]).any()
 

@@ -14,13 +14,16 @@ from operator import gt, le
 import numpy as np
 
 from ..._detectors.bounded import HUGE
+from ..._linalg.tolerance import ROUNDING
 from ..._model import Floats
 from ..filter import same_level
 from .stack import ObserverStack
 
 MOST_SIGNALS = 150
 """With more states, inputs and outputs than this, the matrix is not built."""
-_NO_OVERFLOW = 1e150
+_NEGLIGIBLE = 1e-4
+"""The share of a standard deviation that rounding may build up to. The matrix rounds otherwise than
+the general step, so it is not used on signals that are large enough for that to matter."""
 
 
 class LinearStep:
@@ -41,6 +44,9 @@ class LinearStep:
         self._stack, self._thresholds = stack, thresholds
         blocks = [rows[2] / stack.deviation[:, None], *rows]
         self._matrix = np.vstack(blocks)
+        state, innovation = (np.abs(m).sum(axis=1).max(initial=0) for m in (blocks[0], rows[1]))
+        memory = max(observer.memory for observer in stack.observers)
+        self._largest = _NEGLIGIBLE / (ROUNDING * memory * (1 + state) * (1 + innovation))
         _, *self._parts = starmap(slice, pairwise(accumulate(map(len, blocks), initial=0)))
         self._observers = [stack.state_runs[k] for k in range(len(stack.observers))]
         self._allowances = np.column_stack([np.zeros(len(growth)), growth])
@@ -49,7 +55,7 @@ class LinearStep:
     def take(self, u: Floats, y: Floats) -> bool:
         """Take the step, unless something is missing or an innovation needs a closer look."""
         stack, signals = self._stack, np.concatenate([self._stack.state, u, y])
-        if not math.hypot(*signals.tolist()) < _NO_OVERFLOW:
+        if not math.hypot(*signals.tolist()) < self._largest:
             return False
         if stack.steps not in self._limits_hold:
             self._limits = stack.limits(stack.steps).tolist()

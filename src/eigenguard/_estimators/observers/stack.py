@@ -113,14 +113,6 @@ class ObserverStack:
         prior = times(self._A, state) + times(self._B, u)
         return prior + times(self._gain, y - times(self._C, prior))
 
-    def provisional(self, state: Floats, u: Floats, y: Floats) -> Floats | None:
-        """`advance` with the readings that are there; None unless they keep the steady limits."""
-        prior = times(self._A, state) + times(self._B, u)
-        innovation = np.where(np.isnan(y), 0, y - times(self._C, prior))
-        if self._parity is not None or not (abs(innovation) <= self.limits(self.steps)).all():
-            return None
-        return prior + times(self._gain, innovation)
-
     def innovations(self, state: Floats, u: Floats, y: Floats) -> Floats:
         """What no unknown input moves of those in `advance`."""
         innovation = y - times(self._C, times(self._A, state) + times(self._B, u))
