@@ -6,7 +6,6 @@ arithmetic. So this takes two products, and compares plain floats.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise, starmap
 from operator import gt, le
@@ -21,6 +20,7 @@ from .stack import ObserverStack
 
 MOST_SIGNALS = 150
 """With more states, inputs and outputs than this, the matrix is not built."""
+_NO_OVERFLOW = 1e150
 _NEGLIGIBLE = 1e-4
 """The share of a standard deviation that rounding may build up to. The matrix rounds otherwise than
 the general step, so it is not used on signals that are large enough for that to matter."""
@@ -46,7 +46,9 @@ class LinearStep:
         self._matrix = np.vstack(blocks)
         state, innovation = (np.abs(m).sum(axis=1).max(initial=0) for m in (blocks[0], rows[1]))
         memory = max(observer.memory for observer in stack.observers)
-        self._largest = _NEGLIGIBLE / (ROUNDING * memory * (1 + state) * (1 + innovation))
+        largest = _NEGLIGIBLE / (ROUNDING * memory * (1 + state) * (1 + innovation))
+        # A reading that is only checked must not sway the estimate, even by its rounding.
+        self._largest = np.where(np.vstack(rows[:3]).any(axis=0), largest, _NO_OVERFLOW).tolist()
         _, *self._parts = starmap(slice, pairwise(accumulate(map(len, blocks), initial=0)))
         self._observers = [stack.state_runs[k] for k in range(len(stack.observers))]
         self._allowances = np.column_stack([np.zeros(len(growth)), growth])
@@ -55,7 +57,7 @@ class LinearStep:
     def take(self, u: Floats, y: Floats) -> bool:
         """Take the step, unless something is missing or an innovation needs a closer look."""
         stack, signals = self._stack, np.concatenate([self._stack.state, u, y])
-        if not math.hypot(*signals.tolist()) < self._largest:
+        if not all(map(le, map(abs, signals.tolist()), self._largest)):
             return False
         if stack.steps not in self._limits_hold:
             self._limits = stack.limits(stack.steps).tolist()
