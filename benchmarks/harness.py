@@ -23,7 +23,13 @@ class Measured:
 
 def process(*command: object, repeats: int = 1) -> Measured:
     """Wall time and peak memory of a whole process; the quickest of `repeats` runs."""
-    return min((_once(command) for _ in range(repeats)), key=lambda run: run.seconds)
+    return in_turns([command], repeats)[0]
+
+
+def in_turns(commands: Sequence[Sequence[object]], repeats: int) -> list[Measured]:
+    """The quickest run of each. They take turns, so that a slow spell of the host hits all."""
+    rounds = [list(map(_once, commands)) for _ in range(repeats)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
 
 
 def _once(command: Sequence[object]) -> Measured:

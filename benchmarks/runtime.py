@@ -22,7 +22,7 @@ from eigenguard._agent.design import design
 from eigenguard._agent.node import Node
 from eigenguard._runtime.plant import SHORTEST_PERIOD
 
-LATENCY_STEPS = 1000
+LATENCY_STEPS, TURNS = 1000, 3
 SECONDS = int(os.environ.get("DURATION", "60"))
 CONDUCTOR = -1
 
@@ -195,8 +195,11 @@ def latency():
 
     def row(kind):
         scenario = platoon(kind, LATENCY_STEPS)
-        result, bare = launched(scenario)[0], bare_latency(scenario)
-        ours, rounds = result["runtime"]["latency_ms"], result["traffic"]["rounds_per_step"]
+        # They take turns, so that a slow spell of the host hits both. The quickest of each counts.
+        turns = [(launched(scenario)[0], bare_latency(scenario)) for _ in range(TURNS)]
+        ours = min((run["runtime"]["latency_ms"] for run, _ in turns), key=lambda ms: ms["median"])
+        bare = min((ms for _, ms in turns), key=lambda ms: ms[0])
+        rounds = turns[0][0]["traffic"]["rounds_per_step"]
         ratio = f"{ours['median'] / bare[0]:.1f}×"
         return kind, rounds, milliseconds(**ours), milliseconds(*bare), ratio
 

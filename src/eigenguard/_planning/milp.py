@@ -59,6 +59,8 @@ def solve_milp(
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("mip_rel_gap", 0.0)
+    # On covers this heuristic solves a second problem that is nearly as hard as the first.
+    highs.setOptionValue("mip_heuristic_run_root_reduced_cost", False)
     highs.setOptionValue("objective_target", (lower + common / 2) / unit)
     highs.setOptionValue("time_limit", deadline.left)
     highs.passModel(model)
