@@ -5,7 +5,7 @@ combinations of eigenvectors that the fewest agents read. `unknown_inputs` does 
 inputs are arbitrary. `interface` is what the two have in common.
 """
 
-from .accuracy import attack_model, is_determined, motion_finder, witness_for
+from .accuracy import attack_model, doubtful_eigenvalue, is_determined, motion_finder, witness_for
 from .index import (
     SETTLING,
     SecurityIndex,

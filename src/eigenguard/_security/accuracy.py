@@ -17,6 +17,7 @@ from .interface import AttackModel
 from .modal.attacks import ModalAttacks
 from .modal.printed import rounding_errors
 from .modal.spectrum import fits_eigenvectors
+from .split_eigenvalues import split_eigenvalue
 from .unknown_inputs.actuators import ActuatorAttacks
 from .unknown_inputs.attacks import UnknownInputAttacks
 from .unknown_inputs.hidden import MotionFinder
@@ -73,7 +74,7 @@ def attack_model(scenario: Scenario, *, whole: bool = False) -> AttackModel:
 def if_rounded(scenario: Scenario, *, whole: bool = False) -> AttackModel | None:
     """The model at the printed accuracy, if the plant looks printed and the user has not said."""
     plant, stated = scenario.plant, scenario.tolerance
-    if scenario.entries is not None or (stated is not None and stated <= DEFAULT_TOLERANCE):
+    if scenario.entries == "rounded" or _is_exact(scenario):
         return None
     known, tolerance = _known.setdefault(plant, {}), checked_tolerance(stated)
     if (key := (tolerance, "if rounded", _counted(scenario), whole)) not in known:
@@ -82,6 +83,16 @@ def if_rounded(scenario: Scenario, *, whole: bool = False) -> AttackModel | None
             known[key] = _at(scenario, tolerance, rounding, whole)
     model: AttackModel | None = known[key]
     return model
+
+
+def doubtful_eigenvalue(scenario: Scenario) -> complex | None:
+    """One that rounding seems to have split, unless the user has said that every digit is meant."""
+    if _is_exact(scenario):
+        return None
+    if ("split",) not in (known := _known.setdefault(scenario.plant, {})):
+        known["split",] = split_eigenvalue(scenario.plant)
+    value: complex | None = known["split",]
+    return value
 
 
 def is_determined(scenario: Scenario, agents: Ints) -> bool:
@@ -133,6 +144,11 @@ def motion_finder(scenario: Scenario) -> MotionFinder:
         return model.finder
     tolerance = checked_tolerance(scenario.tolerance)
     return MotionFinder.of(scenario.plant, tolerance, None, 0, lasting=scenario.lasting)
+
+
+def _is_exact(scenario: Scenario) -> bool:
+    stated = scenario.tolerance
+    return scenario.entries == "exact" or (stated is not None and stated <= DEFAULT_TOLERANCE)
 
 
 def _actuators(scenario: Scenario) -> int:

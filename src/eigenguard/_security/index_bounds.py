@@ -10,7 +10,7 @@ import numpy as np
 from .._deadline import Deadline
 from .._linalg.tolerance import Margin
 from .._model import Ints, Scenario
-from .accuracy import if_rounded, levels_of
+from .accuracy import doubtful_eigenvalue, if_rounded, levels_of
 from .interface import AttackModel
 from .search.collector import AttackSet
 from .unknown_inputs.hidden import TooLarge
@@ -55,6 +55,8 @@ def bound_index(
     if (lowest := min([verdict, *others], key=lambda v: v.lower)) is not verdict:
         lowest.margin.doubt()
         verdict = replace(lowest, upper=min(lowest.upper, verdict.upper))
+    if doubtful_eigenvalue(scenario) is not None:
+        verdict.margin.doubt()
     if not verdict.lower or (rounded := if_rounded(scenario)) is None:
         return verdict
     try:

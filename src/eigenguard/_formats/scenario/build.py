@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._errors import InputError, listing
 from ..._model import DUST, Plant, Scenario
+from ..._security import doubtful_eigenvalue, eigenvalue_text
 from ..._systems import bare_scenario, platoon
 from ..grids.loading import load_grid
 from ..matrices.stored_plant import stored_steps
@@ -71,7 +72,7 @@ def build(mapping: Mapping[str, Any], folder: Path, default_name: str | None) ->
     conditions.take(document, numbered)
     scenario = with_top_level_keys(conditions.scenario(), document, matrices, explicit.remaining)
     warnings = [*document.warnings, *base.warnings, *matrices.warnings]
-    warnings += [*_dust(scenario.plant), *beyond_bounds(scenario.plant)]
+    warnings += [*_dust(scenario.plant), *_split(scenario), *beyond_bounds(scenario.plant)]
     if scenario.uncertainty and explicit.recombined:
         warnings.append(
             "The uncertainty applies to the entries of the model after E is eliminated, which are "
@@ -96,6 +97,15 @@ def _dust(plant: Plant) -> Iterator[str]:
         yield (
             f"Taken as rounding dust, which reads nothing: {listing(map(named, rows))}. Such a row "
             f"is below {DUST:g} of the largest in C; if it is a real sensor, use a smaller unit."
+        )
+
+
+def _split(scenario: Scenario) -> Iterator[str]:
+    if (value := doubtful_eigenvalue(scenario)) is not None:
+        yield (
+            f"The eigenvalues of A near {eigenvalue_text(value)} look like a repeated one that "
+            "`eig` or `schur` has split. The index may then be too high, so verdicts are fragile. "
+            "Give A and C as they were before, or say `entries: exact` if these really differ."
         )
 
 

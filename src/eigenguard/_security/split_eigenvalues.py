@@ -1,0 +1,97 @@
+"""Recognises a repeated eigenvalue that `eig` or `schur` has split into distinct ones.
+
+Rounding moves the m eigenvalues of a Jordan block onto a circle of radius about ε^(1/m). In a dense
+A they are joined again, but a modal or triangular A states them as if they were exact,
+and its coordinates are as wrong as they are. What gives them away is that the k-th powers of their
+distances from their mean still sum to about ε, for every k.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.blocks import chunks, components, largest
+from .._linalg.tolerance import DEFAULT_TOLERANCE, Numbers
+from .._model import Floats, Ints, Mask, Plant
+
+_LONGEST_CHAIN = 12
+_ROUNDING = 1e-12
+"""What `eig` may leave of such a sum, relative to A, where the coordinates were not the best."""
+_CANCELLED = 0.05
+"""Other eigenvalues nearby bend the circle, so a sum may also be this share of its terms."""
+_SYMMETRIC = 1e-3
+_FAINT = 1e-4
+"""A row of C that is blind to a split pair may be left at this share of the others."""
+_TRACELESS = 1e-4
+
+
+def split_eigenvalue(plant: Plant) -> complex | None:
+    """The mean of some eigenvalues that look like one, if a verdict may then be too high.
+
+    The readings of a mere pair are allowed for, by `coordinate_errors`. That needs the size of A
+    to show in its eigenvalues, and the size of a row of C in its readings of other modes.
+    """
+    diagonal, owner = plant.A.diagonal(), plant.states.owner
+    with np.errstate(over="ignore"):
+        is_computed = np.round(diagonal, 12) != diagonal
+    is_suspect = np.bincount(owner[is_computed], minlength=len(plant)) > 1
+    if not is_suspect.any():
+        return None
+    values, is_shown = _shown_eigenvalues(plant, diagonal)
+    scale = largest(owner, np.abs(values) * is_shown, len(plant))
+    is_traceless = np.abs(np.bincount(owner, diagonal, len(plant))) < _TRACELESS * scale
+    is_scaleless = is_traceless & (scale < 1)  # all its eigenvalues may be zero
+    scale = np.maximum(scale, is_scaleless | (not plant.continuous))
+    pairs_count = is_scaleless | plant.rows_below(_FAINT).any()
+
+    states = np.flatnonzero(is_suspect[owner] & is_shown & (scale[owner] > 0))
+    for some in (states[part] for part in chunks(owner[states])):
+        agent, points = owner[some], values[some] / scale[owner[some]]
+        nearest = _nearest(points, agent)
+        for size in range(2, nearest.shape[1] + 1):
+            groups = nearest[(nearest[:, size - 1] >= 0) & (pairs_count[agent] | (size > 2)), :size]
+            groups = groups[is_computed[some][groups].any(axis=1)]
+            if len(split := groups[_is_split(points[groups])]):
+                return complex(values[some][split[0]].mean())
+    return None
+
+
+def _shown_eigenvalues(plant: Plant, diagonal: Floats) -> tuple[Numbers, Mask]:
+    """By state: its eigenvalue, and whether it has one, as in a diagonal block of size 1 or 2."""
+    part = components(len(diagonal), *plant.A.nonzero(), "strong")
+    size, values = np.bincount(part)[part], diagonal.astype(complex)
+    if len(paired := np.flatnonzero(size == 2)):
+        one, other = paired[np.argsort(part[paired], kind="stable")].reshape(-1, 2).T
+        half = (values[one] - values[other]) / 2
+        shift = np.sqrt(half**2 + plant.A[one, other] * plant.A[other, one]) - half
+        values[one] += shift
+        values[other] -= shift
+    return values, size <= 2
+
+
+def _nearest(points: Numbers, agent: Ints) -> Ints:
+    """For each point of size 1 at most: the nearest of its agent's, padded with −1."""
+    from scipy.spatial import KDTree
+
+    places = np.column_stack([points.real, points.imag, agent])
+    count = min(_LONGEST_CHAIN, int(np.bincount(agent - agent[0]).max()))
+    _, nearest = KDTree(places).query(places, range(1, count + 1), distance_upper_bound=0.5)
+    return np.where(nearest < len(points), nearest, -1)
+
+
+def _is_split(groups: Numbers) -> Mask:
+    """By row: its points differ, and yet every power sum about their mean vanishes.
+
+    Points that are merely close pass that test too, as the quick modes of a sampled plant do. So
+    they must also lie round their mean, or in pairs on either side of it.
+    """
+    deviations = groups - groups.mean(axis=1, keepdims=True)
+    is_split = np.abs(deviations).max(axis=1, initial=0) > DEFAULT_TOLERANCE
+    is_split &= _vanishes(deviations**2, _CANCELLED) | _vanishes(deviations**3, _SYMMETRIC)
+    for power in range(2, groups.shape[1] + 1):
+        is_split[is_split] = _vanishes(deviations[is_split] ** power, _CANCELLED, _ROUNDING)
+    return np.asarray(is_split)
+
+
+def _vanishes(terms: Numbers, share: float, floor: float = 0) -> Mask:
+    return np.asarray(np.abs(terms.sum(axis=1)) <= floor + share * np.abs(terms).sum(axis=1))
