@@ -228,8 +228,8 @@ class IntermittentKalman:
 
     def _fits(self, residual: Floats, z: Floats, root: Floats) -> bool:
         C, deviation = self._observer.C, self._observer.deviation
-        allowance = rounding_allowance(np.abs(z / deviation).max(), self._observer.memory)
-        limit = self.bound(C) + self._row_noise + np.abs(C) @ deviation * allowance
+        allowance = rounding_allowance(np.abs(z / deviation).max(), self._observer.rounding_memory)
+        limit = self.bound(C) + self._row_noise + self._observer.row_deviation * allowance
         limit += self._observer.confidence * np.linalg.norm(C @ root, axis=1)
         if error := self._observer.model_error:
             limit += (error.C + 2 * np.abs(C) @ error.following) @ self.sizes

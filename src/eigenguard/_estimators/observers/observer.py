@@ -18,6 +18,9 @@ from ..model_error import ModelError
 from ..problem import EstimationProblem
 from ..subsystem import Subsystem
 
+_SPARE_ULPS = 32
+"""`ROUNDING` already allows for terms that are this much larger than their sum."""
+
 
 @dataclass(frozen=True, eq=False)
 class EstimablePart:
@@ -101,6 +104,20 @@ class Observer:
     def memory(self) -> float:
         """About how many steps an error lasts."""
         return len(self.A) + 1 / (1 - self.radius)
+
+    @cached_property
+    def rounding_memory(self) -> float:
+        """The `memory`, times the factor by which a badly scaled step rounds more than usual."""
+        terms = np.abs(self.A) @ self.deviation
+        entering = np.abs(self.whiten @ self.update_matrix) @ terms
+        entering += np.abs(self.whiten @ self.gain) @ np.abs(self.C) @ terms
+        return self.memory * max(1, float(np.linalg.norm(entering)) / _SPARE_ULPS)
+
+    @cached_property
+    def row_deviation(self) -> Floats:
+        """What an error of one standard deviation adds to each row, now or after a step."""
+        predicted = np.linalg.norm(self.C @ self.A @ self.error_root, axis=1)
+        return np.asarray(np.maximum(np.abs(self.C) @ self.deviation, predicted))
 
     @cached_property
     def deviation(self) -> Floats:

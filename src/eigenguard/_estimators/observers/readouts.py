@@ -92,7 +92,7 @@ class BoundedReadout:
 
     def growth(self) -> Floats:
         """By row and observer: of `bounds` with its largest state, in standard deviations."""
-        memories = np.diag([observer.memory for observer in self._stack.observers])
+        memories = np.diag(self._stack.rounding_memory)
         return np.asarray(ROUNDING * self._deviation[:, None] * memories[self._observer])
 
     def variances(self, state: Floats, running: Floats | None) -> Floats:

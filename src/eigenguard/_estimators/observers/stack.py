@@ -62,8 +62,9 @@ class ObserverStack:
         self._testable = testable & np.isfinite(self._envelope[-1])
         self.deviation = np.concatenate([[], *(o.deviation for o in observers)])
         self._memory = np.array([o.memory for o in observers])
+        self.rounding_memory = np.array([o.rounding_memory for o in observers])
         self._row_deviation = np.hstack(
-            [[], *(np.abs(o.parity) @ np.abs(o.C) @ o.deviation for o in observers)]
+            [[], *(np.abs(o.parity) @ o.row_deviation for o in observers)]
         )
 
         self.state = np.concatenate([[], *(o.start for o in observers)])
@@ -107,7 +108,7 @@ class ObserverStack:
         sizes = np.abs(state) / by_row(self.deviation, state)
         starts = self.state_runs.offsets[:-1]
         largest = np.maximum.reduceat(sizes, starts) if len(state) else sizes
-        return rounding_allowance(largest, by_row(self._memory, state))
+        return rounding_allowance(largest, by_row(self.rounding_memory, state))
 
     def advance(self, state: Floats, u: Floats, y: Floats) -> Floats:
         prior = times(self._A, state) + times(self._B, u)
