@@ -180,3 +180,31 @@ def test_an_accurate_plan_also_sees_a_repeated_mode_that_adds_little_error(seed,
     cheapest = min(sum(agents[k]["cost"]["secure"] for k in s) for s in good)
     plan = eg.plan(scenario, max_error=wanted, redundancy=lost)
     assert (plan.cost, plan.optimal, plan.index) == (cheapest, True, math.inf)
+
+
+@pytest.mark.parametrize(
+    ("A", "C", "process", "variances"),
+    [
+        pytest.param(
+            [[0, -0.5623, 1.014, 0], [0, 0, -1.7251, -0.0702], [0, 0, 1, 0], [0, 0, 0, 1.1]],
+            np.eye(2, 4),
+            [1, 0, 1e-4, 0],
+            [0.01, 0],
+            id="a growing mode that no noise reaches",
+        ),
+        pytest.param(
+            np.diag([0.5, 0.5, 0, 0.5, 0.5]),
+            [[-0.6341, 0.6124, -0.1067, -0.4187, -0.7081]],
+            [1e-4, 0, 1e-4, 1, 1e-4],
+            [0.01],
+            id="repeated modes that die out unseen",
+        ),
+    ],
+)
+def test_a_filter_that_is_hard_to_find_is_not_taken_for_none(A, C, process, variances):
+    process, variances = np.diag(process), np.array(variances)
+    agents = [{"name": "s", "C": C, "noise": {"measurement_covariance": np.diag(variances)}}]
+    keys = {"A": A, "agents": agents, "noise": {"process_covariance": process}, "lasting": True}
+    scenario = eg.from_dict(keys | {"entries": "exact"})
+    expected = kalman_error(scenario, [0], process, variances)
+    assert eg.plan(scenario, max_error=1.01 * expected).error == pytest.approx(expected, rel=1e-4)

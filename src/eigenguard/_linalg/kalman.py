@@ -12,8 +12,6 @@ from .staircase import ObservablePart
 
 _COARSE = 1e-8
 """A residual that is enough for a gain whose error will be confirmed."""
-_PRECISE = 100
-"""Sensors are precise if one step of process noise moves them by this many times their own."""
 _AGREE = 1e-7
 _NEWTON_STEPS = 40
 
@@ -63,8 +61,6 @@ def confirmed_filter(
     roots = process_root, measurement_root
     if found := _refined(A, C, W, roots, steady_filter(A, C, W, *roots, _COARSE)):
         return found
-    if np.linalg.norm(np.linalg.solve(measurement_root, C @ process_root)) < _PRECISE:
-        return None
     process = np.hstack([process_root, 0.01 * np.linalg.norm(process_root) * np.eye(len(A))])
     noise = np.hstack([measurement_root, np.diag(np.linalg.norm(C @ process, axis=1))])
     return _refined(A, C, W, roots, steady_filter(A, C, W, process, square_factor(noise), _COARSE))

@@ -88,10 +88,11 @@ class DenseModel:
             C, R = np.zeros((1, len(Q))), np.eye(1)
         judged = self.holders.any(axis=0)
         A, B, wanted, holders = self.A, self.B, np.eye(len(Q))[judged], self.holders[:, judged]
-        if (excited := _excited_part(A, Q, W, self.tolerance)) is not None:
-            # The error dies out elsewhere, provided that the sensors see there.
+        excited, found = _excited_part(A, Q, W, self.tolerance), None
+        if excited:  # the error dies out elsewhere, provided that the sensors surely see there
             found = estimable_part(A, C, W, self.tolerance, whole=False, decaying=True)
-            if found is None or found[0].express(wanted) is None:
+        if excited and found:
+            if found[0].express(wanted) is None:
                 return None
             project, lift = excited.project, excited.lift
             A, C, wanted = project @ A @ lift, C @ lift, wanted @ lift
