@@ -113,6 +113,10 @@ class TestPrinted:
         found = eg.security_index(eg.load(tmp_path / "tanks.yaml"))
         assert (found.index, found.index_if_rounded, found.fragile) == (index, None, False)
 
+    def test_the_margin_is_a_tolerance_also_for_rounded_entries(self):
+        best = eg.plan(self.scenario.replace(entries="rounded"))
+        assert best.margin == eg.plan(self.scenario.replace(entries="exact")).margin > 0.01
+
     def test_a_plan_that_rests_on_rounding_is_fragile(self, tmp_path):
         found = eg.run(self.scenario.replace(unsecurable=["level"]), tmp_path)
         assert (found.plan.index, found.plan.index_if_rounded) == (math.inf, 1)
@@ -140,6 +144,11 @@ class TestPrinted:
 def test_the_last_printed_place_of_each_entry(entries, errors):
     found = entry_errors(np.array(entries, dtype=float), np.zeros(len(entries)), declared=False)
     assert found == pytest.approx(errors)
+
+
+def test_a_rounded_c_does_not_excuse_a_close_call_in_an_exact_a():
+    lags = scenario_of(np.diag([1 / 3, 1 / 3 + 1e-9]), [[1.234, 1.567]])
+    assert eg.security_index(lags.replace(entries="rounded")).fragile
 
 
 def test_whole_numbers_count_as_rounded_only_if_the_user_says_so():

@@ -35,6 +35,24 @@ def test_an_index_that_is_too_high_is_fragile(form, value, others):
     assert too_high
 
 
+@pytest.mark.parametrize("first_row", [[1, 0], [1, -1]], ids=["one sees it", "all are blind"])
+@pytest.mark.parametrize("coupling", [0.3, 0.4, 0.7, 1.1, 1.3])
+def test_a_pair_that_leaves_faint_rows_is_fragile(coupling, first_row):
+    a = 0.9 * np.eye(2) + coupling * np.array([[1, -1], [1, -1]])
+    found = eg.security_index(scenario_of(*modal(a, np.array([first_row, [2, -2], [3, -3]]))))
+    assert found.fragile or found.index <= sum(first_row)
+
+
+def test_a_real_pair_can_be_split_into_a_complex_one():
+    a, c = [[0.9, 1e-8 / 3], [-1e-8 / 3, 0.9]], [[1, 0], [0, 2e-8], [0, 3e-8]]
+    assert split_eigenvalue(scenario_of(a, c).plant) == pytest.approx(0.9)
+
+
+def test_twins_of_two_close_eigenvalues_are_not_split_ones():
+    a = np.diag(np.exp([-0.1, -0.1, -15, -15, -30, -30]))
+    assert split_eigenvalue(scenario_of(a, np.eye(6)).plant) is None
+
+
 def test_the_user_is_told_why_and_can_settle_it():
     a, c, index = defective(0, (3,), 0.5, [0.9])
     assert not eg.from_dict({"A": a, "C": c}).warnings

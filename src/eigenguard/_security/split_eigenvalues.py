@@ -21,7 +21,7 @@ _CANCELLED = 0.05
 """Other eigenvalues nearby bend the circle, so a sum may also be this share of its terms."""
 _SYMMETRIC = 1e-3
 _FAINT = 1e-4
-"""A row of C that is blind to a split pair may be left at this share of the others."""
+"""A row of C that is blind to a split pair may be left at this share of the others, or of 1."""
 _TRACELESS = 1e-4
 
 
@@ -32,8 +32,10 @@ def split_eigenvalue(plant: Plant) -> complex | None:
     to show in its eigenvalues, and the size of a row of C in its readings of other modes.
     """
     diagonal, owner = plant.A.diagonal(), plant.states.owner
-    with np.errstate(over="ignore"):
-        is_computed = np.round(diagonal, 12) != diagonal
+    # A real pair may have been split into a complex one, which leaves its diagonal as it was.
+    is_computed, is_below = _is_computed(diagonal), _is_computed(plant.A.diagonal(-1))
+    is_computed[1:] |= is_below
+    is_computed[:-1] |= is_below
     is_suspect = np.bincount(owner[is_computed], minlength=len(plant)) > 1
     if not is_suspect.any():
         return None
@@ -42,10 +44,12 @@ def split_eigenvalue(plant: Plant) -> complex | None:
     is_traceless = np.abs(np.bincount(owner, diagonal, len(plant))) < _TRACELESS * scale
     is_scaleless = is_traceless & (scale < 1)  # all its eigenvalues may be zero
     scale = np.maximum(scale, is_scaleless | (not plant.continuous))
-    pairs_count = is_scaleless | plant.rows_below(_FAINT).any()
+    is_faint = plant.row_sizes.max(initial=0) < _FAINT or plant.rows_below(_FAINT).any()
+    pairs_count = is_scaleless | is_faint
 
     states = np.flatnonzero(is_suspect[owner] & is_shown & (scale[owner] > 0))
-    for some in (states[part] for part in chunks(owner[states])):
+    for part in chunks(owner[states]):
+        some = _distinct(states[part], values, owner)
         agent, points = owner[some], values[some] / scale[owner[some]]
         nearest = _nearest(points, agent)
         for size in range(2, nearest.shape[1] + 1):
@@ -54,6 +58,18 @@ def split_eigenvalue(plant: Plant) -> complex | None:
             if len(split := groups[_is_split(points[groups])]):
                 return complex(values[some][split[0]].mean())
     return None
+
+
+def _is_computed(entries: Floats) -> Mask:
+    with np.errstate(over="ignore"):
+        return np.asarray(np.round(entries, 12) != entries)
+
+
+def _distinct(states: Ints, values: Numbers, owner: Ints) -> Ints:
+    """One state for each eigenvalue of each agent: twins of two close ones would look split."""
+    states = states[np.lexsort((values[states], owner[states]))]
+    differs = (np.diff(values[states]) != 0) | (np.diff(owner[states]) != 0)
+    return np.compress(np.append(True, differs), states)
 
 
 def _shown_eigenvalues(plant: Plant, diagonal: Floats) -> tuple[Numbers, Mask]:
