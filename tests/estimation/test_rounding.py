@@ -1,4 +1,4 @@
-"""Rounding raises no alarm where the terms of A x are far larger than their sum."""
+"""The allowance for rounding raises no alarm, and hides no attack that is said to be caught."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from networks import run_nodes
 
 import eigenguard as eg
 from eigenguard._agent.design import design
+from eigenguard._linalg.peak_gain import ErrorSystem, reachable_ellipsoid
 
 
 def skewed(seed):
@@ -31,3 +32,30 @@ def test_no_honest_sensor_is_blamed_and_an_attack_still_shows(seed):
 
     attacked = scenario.replace(attacks=[eg.Attack(["p"], "bias", start=50, size=1e5)])
     assert dict(eg.simulate(attacked).detection.flagged) == {"p": 50}
+
+
+def watched(A, C, x0, process):
+    """A secure and a normal agent read the same row."""
+    noise = {"measurement": 1e-5}
+    plant = {"name": "p", "A": A, "C": [C], "x0": x0, "estimate0": x0}
+    plant["noise"] = noise | {"process": process}
+    agents = [plant, {"name": "q", "C": {"p": [C]}, "noise": noise}]
+    keys = {"agents": agents, "links": [["p", "q"]], "secure": ["p"]}
+    return eg.from_dict(keys | {"simulation": {"steps": 120}})
+
+
+@pytest.mark.parametrize(("level", "at_most"), [(1e4, 5e-5), (1e5, 7e-5), (1e8, 0.1)])
+def test_the_certified_attack_is_caught_beside_a_large_state(level, at_most):
+    """The sum of the lags is known far better than either of them."""
+    scenario = watched(np.diag([1, 0.95, 0.9]), [1, 1, 1], [level, 0, 0], [0, 0.1, 0.1])
+    (size,) = eg.certify(scenario).smallest_attack_caught["q"]
+    assert size < at_most
+    attacked = scenario.replace(attacks=[eg.Attack(["q"], "bias", start=100, size=1.01 * size)])
+    assert dict(eg.simulate(attacked).detection.flagged) == {"q": 100}
+
+
+def test_errors_that_cannot_be_summed_are_refused_with_the_cause():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+    F = turn @ (0.9 * np.eye(6) + 1e4 * np.eye(6, k=1)) @ turn.T
+    with pytest.raises(eg.InputError, match="better coordinates"):
+        reachable_ellipsoid(ErrorSystem(F, np.eye(6), (6,), np.eye(6)))

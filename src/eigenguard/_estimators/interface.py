@@ -164,11 +164,9 @@ class Estimator(ABC):
         return NoiseResponse.of(self.scenario.plant, bounded)
 
     def steady_attacks(self) -> dict[str, Floats]:
-        """The `smallest_attacks` once the filters have settled."""
+        """The `smallest_attacks` once the filters have settled, rounding as at their start."""
         filters = self.filter()
-        return self.smallest_attacks(
-            filters.thresholds(int(KNOTS[-1]), np.zeros_like(filters.state))
-        )
+        return self.smallest_attacks(filters.thresholds(int(KNOTS[-1]), filters.state))
 
     def smallest_attacks(self, thresholds: Floats) -> dict[str, Floats]:
         """By checked agent: the attack on each row that these thresholds are sure to catch."""

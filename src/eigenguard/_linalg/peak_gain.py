@@ -15,6 +15,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._errors import InputError
 from .._model import Floats, Ints, Partition
 
 KNOTS: Ints = np.unique(np.floor(np.concatenate([[0], 1.12 ** np.arange(200)])).astype(np.int64))
@@ -162,12 +163,17 @@ class _Batch:
         """Σₜ (F/γ)ᵗ X Xᵀ (F/γ)ᵗᵀ by Smith's doubling, for the discount γ."""
         total: Floats = factor @ factor.mT
         power = self.F / self.discount
-        for _ in range(60):
-            total = total + power @ total @ power.mT
-            power = power @ power
-            if np.abs(power).max() < 1e-30:
-                return total
-        raise ArithmeticError("the error system is not stable")
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(60):
+                total = total + power @ total @ power.mT
+                power = power @ power
+                if np.abs(power).max() < 1e-30:
+                    return total
+        raise InputError(
+            "errors grow so far before they decay that double precision cannot bound them",
+            field="A",
+            remedy="Give the model in better coordinates, such as physical or balanced ones",
+        )
 
     def noise_gramian(self) -> Floats:
         """W such that Σₜ Σⱼ ‖h Fᵗ Gⱼ‖ ≤ √(h W hᵀ) for every row h."""

@@ -16,7 +16,6 @@ import numpy as np
 from ..._detectors.bounded import outside
 from ..._linalg.factors import enclose, kalman_update, square_factor
 from ..._model import Floats, Mask
-from ..filter import rounding_allowance
 from ..model_error import ModelError
 from .observer import Observer
 
@@ -228,8 +227,8 @@ class IntermittentKalman:
 
     def _fits(self, residual: Floats, z: Floats, root: Floats) -> bool:
         C, deviation = self._observer.C, self._observer.deviation
-        allowance = rounding_allowance(np.abs(z / deviation).max(), self._observer.rounding_memory)
-        limit = self.bound(C) + self._row_noise + self._observer.row_deviation * allowance
+        allowance = self._observer.rounding(C, of_prior=True) @ [1, np.abs(z / deviation).max()]
+        limit = self.bound(C) + self._row_noise + allowance
         limit += self._observer.confidence * np.linalg.norm(C @ root, axis=1)
         if error := self._observer.model_error:
             limit += (error.C + 2 * np.abs(C) @ error.following) @ self.sizes

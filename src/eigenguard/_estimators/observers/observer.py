@@ -13,7 +13,9 @@ from ..._linalg.factors import along_diagonal, cholesky, square_factor
 from ..._linalg.kalman import steady_filter
 from ..._linalg.peak_gain import STABLE_BELOW, ErrorSystem, reachable_ellipsoid, spectral_radius
 from ..._linalg.staircase import ObservablePart
+from ..._linalg.tolerance import ROUNDING
 from ..._model import Floats, Ints, Mask, Partition
+from ..filter import SETTLED
 from ..model_error import ModelError
 from ..problem import EstimationProblem
 from ..subsystem import Subsystem
@@ -106,18 +108,23 @@ class Observer:
         return len(self.A) + 1 / (1 - self.radius)
 
     @cached_property
-    def rounding_memory(self) -> float:
-        """The `memory`, times the factor by which a badly scaled step rounds more than usual."""
+    def _rounding_gain(self) -> float:
+        """The factor by which a badly scaled step rounds more than usual, in the error's metric."""
         terms = np.abs(self.A) @ self.deviation
         entering = np.abs(self.whiten @ self.update_matrix) @ terms
         entering += np.abs(self.whiten @ self.gain) @ np.abs(self.C) @ terms
-        return self.memory * max(1, float(np.linalg.norm(entering)) / _SPARE_ULPS)
+        return max(1, float(np.linalg.norm(entering)) / _SPARE_ULPS)
 
-    @cached_property
-    def row_deviation(self) -> Floats:
-        """What an error of one standard deviation adds to each row, now or after a step."""
-        predicted = np.linalg.norm(self.C @ self.A @ self.error_root, axis=1)
-        return np.asarray(np.maximum(np.abs(self.C) @ self.deviation, predicted))
+    def rounding(self, rows: Floats, *, of_prior: bool = False) -> Floats:
+        """The allowance for rounding in these rows on the estimate, or on its prediction.
+
+        The first column is a constant. The second multiplies the largest state, which is measured
+        in standard deviations.
+        """
+        summed = np.abs(rows) @ self.deviation
+        spread = np.linalg.norm((rows @ self.A if of_prior else rows) @ self.error_root, axis=1)
+        built_up = self.memory * np.maximum(summed, self._rounding_gain * spread)
+        return np.column_stack([SETTLED * summed, ROUNDING * built_up])
 
     @cached_property
     def deviation(self) -> Floats:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._detectors.sums import STEADY
-from ..._linalg.tolerance import ROUNDING
-from ..._model import Floats, Ints, Partition, times
+from ..._model import Floats, Ints, Partition
 from ..._model.arrays import joined
 from ..filter import by_row, level_at, side_by_side
 from .stack import ObserverStack
@@ -55,7 +54,8 @@ class BoundedReadout:
         self._runs = runs = Partition.of([len(placed.term.matrix) for placed in terms])
         self.matrix = stack.placed([(position, term.matrix) for position, term, _ in terms])
         self._envelope = side_by_side([placed.term.envelope for placed in terms])
-        self._deviation = times(abs(self.matrix), stack.deviation)
+        roundings = (stack.observers[at].rounding(term.matrix) for at, term, _ in terms)
+        self._rounding = np.vstack([np.zeros((0, 2)), *roundings])
         self._observer = np.array([placed.position for placed in terms], np.int64)[runs.owner]
         roots = (term.matrix @ stack.observers[at].error_root for at, term, _ in terms)
         self._variance = np.concatenate([[], *((root**2).sum(axis=1) for root in roots)])
@@ -86,14 +86,14 @@ class BoundedReadout:
             floor = (2 * STEADY - 1) * by_row(self._envelope[-1], state)
             bounds = np.where(running[0] >= 0, np.maximum(running[0], floor), bounds)
         if invalid:
-            bounds[np.isin(self._observer, list(invalid)) & (self._deviation > 0)] = np.inf
-        allowance = stack.rounding_allowance(state)[self._observer]
-        return np.asarray(bounds + by_row(self._deviation, state) * allowance)
+            bounds[np.isin(self._observer, list(invalid)) & (self._rounding[:, 0] > 0)] = np.inf
+        return bounds + stack.rounding_allowance(state, self._rounding, self._observer)
 
     def growth(self) -> Floats:
         """By row and observer: of `bounds` with its largest state, in standard deviations."""
-        memories = np.diag(self._stack.rounding_memory)
-        return np.asarray(ROUNDING * self._deviation[:, None] * memories[self._observer])
+        return np.asarray(
+            self._rounding[:, 1:] * np.eye(len(self._stack.observers))[self._observer]
+        )
 
     def variances(self, state: Floats, running: Floats | None) -> Floats:
         """Of each row's error under random noise, likewise."""

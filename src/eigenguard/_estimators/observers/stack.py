@@ -13,7 +13,7 @@ from ..._detectors.bounded import HUGE, outside
 from ..._linalg.tolerance import ROUNDING
 from ..._model import Floats, Ints, Mask, Partition, Sparse, block_diagonal, dense_if_small, times
 from ..._model.arrays import joined, ranges
-from ..filter import Health, by_row, level_at, rounding_allowance, side_by_side
+from ..filter import Health, by_row, level_at, side_by_side
 from .intermittent import IntermittentKalman
 from .observer import Observer
 from .transient import Transient
@@ -62,10 +62,8 @@ class ObserverStack:
         self._testable = testable & np.isfinite(self._envelope[-1])
         self.deviation = np.concatenate([[], *(o.deviation for o in observers)])
         self._memory = np.array([o.memory for o in observers])
-        self.rounding_memory = np.array([o.rounding_memory for o in observers])
-        self._row_deviation = np.hstack(
-            [[], *(np.abs(o.parity) @ o.row_deviation for o in observers)]
-        )
+        roundings = (np.abs(o.parity) @ o.rounding(o.C, of_prior=True) for o in observers)
+        self._rounding = np.vstack([np.zeros((0, 2)), *roundings])
 
         self.state = np.concatenate([[], *(o.start for o in observers)])
         self.steps = 0
@@ -103,12 +101,13 @@ class ObserverStack:
         shape = (packed.shape[0], runs.total)
         return csr_array((packed.data, columns[packed.indices], packed.indptr), shape=shape)
 
-    def rounding_allowance(self, state: Floats) -> Floats:
-        """Each observer's allowance for rounding, in standard deviations."""
+    def rounding_allowance(self, state: Floats, rounding: Floats, observer: Ints) -> Floats:
+        """For some rows, given the `rounding` of each and the position of its observer."""
         sizes = np.abs(state) / by_row(self.deviation, state)
         starts = self.state_runs.offsets[:-1]
         largest = np.maximum.reduceat(sizes, starts) if len(state) else sizes
-        return rounding_allowance(largest, by_row(self.rounding_memory, state))
+        constant, growth = (by_row(column, state) for column in rounding.T)
+        return np.asarray(constant + growth * largest[observer])
 
     def advance(self, state: Floats, u: Floats, y: Floats) -> Floats:
         prior = times(self._A, state) + times(self._B, u)
@@ -376,8 +375,7 @@ class ObserverStack:
 
         That is by noise and rounding.
         """
-        allowance = self.rounding_allowance(state)[self._row_runs.owner]
-        allowance *= by_row(self._row_deviation, state)
+        allowance = self.rounding_allowance(state, self._rounding, self._row_runs.owner)
         if self._parity is not None:
             allowance += ROUNDING * times(self._parity_sizes, np.abs(innovation))
             innovation = times(self._parity, innovation)
