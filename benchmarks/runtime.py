@@ -57,7 +57,7 @@ def realtime():
     """
 
     def rows():
-        for rate in map(int, os.environ.get("RATES", "1000 500 200 100").split()):
+        for rate in map(int, os.environ.get("RATES", "1000 200 100 50").split()):
             scenario = platoon("local", steps := SECONDS * rate, dt=1 / rate)
             result, _ = launched(scenario, "--realtime")
             runtime = result["runtime"]

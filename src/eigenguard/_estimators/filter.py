@@ -18,7 +18,6 @@ from .._control.safety import Enclosure
 from .._detectors.bounded import HUGE
 from .._detectors.interface import Detector, ResidualTest
 from .._linalg.peak_gain import KNOTS
-from .._linalg.tolerance import ROUNDING
 from .._model import Floats, Ints, Mask
 
 Health = Literal["certified", "degraded", "recovering"]
@@ -227,8 +226,3 @@ def same_level(step: int) -> range:
     """The steps round this one over which no envelope falls."""
     knot = min(bisect_right(_KNOTS, step), len(_KNOTS) - 1)
     return range(*_KNOTS[knot - 1 : knot + 1])
-
-
-def rounding_allowance(magnitude: Floats, memory: Floats | float) -> Floats:
-    """What a threshold adds so that rounding, built up over a filter's `memory`, is no alarm."""
-    return SETTLED + ROUNDING * memory * magnitude

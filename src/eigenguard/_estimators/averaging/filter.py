@@ -13,9 +13,11 @@ from scipy.sparse import block_diag, csr_array, eye_array, kron
 
 from ..._detectors.bounded import outside
 from ..._detectors.interface import Detector
+from ..._linalg.tolerance import ROUNDING
 from ..._model import Floats, Ints, Mask, Partition, Sparse, dense_if_small, times
 from ..._model.arrays import joined
 from ..filter import (
+    SETTLED,
     AgentProgram,
     Diagnosis,
     Filter,
@@ -24,7 +26,6 @@ from ..filter import (
     Rounds,
     by_row,
     level_at,
-    rounding_allowance,
     side_by_side,
 )
 
@@ -149,10 +150,11 @@ class ConsensusFilter(Filter):
         return thresholds
 
     def _limits(self, step: int | Ints, state: Floats) -> Floats:
-        """The envelope of each row, with the allowance for rounding."""
+        """The envelope of each row, with an allowance for the rounding that builds up."""
         sizes = np.abs(state).reshape(self._count, -1, *state.shape[1:]).max(axis=1)
-        allowance = rounding_allowance(sizes, self._design.settling)[self.own_rows.owner]
-        return level_at(self._envelope, step) + by_row(self._row_size, state) * allowance
+        allowance: Floats = SETTLED + ROUNDING * self._design.settling * sizes
+        rounding = by_row(self._row_size, state) * allowance[self.own_rows.owner]
+        return level_at(self._envelope, step) + rounding
 
     @property
     def tested(self) -> Mask:
