@@ -54,6 +54,18 @@ def test_the_certified_attack_is_caught_beside_a_large_state(level, at_most):
     assert dict(eg.simulate(attacked).detection.flagged) == {"q": 100}
 
 
+@pytest.mark.parametrize("level", [0, 1e11, 5e11])
+def test_resilient_certifies_an_attack_that_it_catches_beside_a_large_state(level):
+    plant = {"A": 1, "x0": level, "estimate0": level, "noise": {"process": 0, "measurement": 0.01}}
+    network = {"agents": [{"name": name, "C": 1} for name in "abc"], "secure": []}
+    network["links"] = [["a", "b"], ["b", "c"], ["a", "c"]]
+    keys = {"estimator": "resilient", "simulation": {"steps": 200}}
+    scenario = eg.from_dict(plant | network | keys)
+    (size,) = eg.certify(scenario).smallest_attack_caught["c"]
+    attacked = scenario.replace(attacks=[eg.Attack(["c"], "bias", start=150, size=1.01 * size)])
+    assert size < 1 and dict(eg.simulate(attacked).detection.flagged) == {"c": 150}
+
+
 def test_errors_that_cannot_be_summed_are_refused_with_the_cause():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
     F = turn @ (0.9 * np.eye(6) + 1e4 * np.eye(6, k=1)) @ turn.T

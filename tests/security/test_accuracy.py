@@ -151,6 +151,21 @@ def test_a_rounded_c_does_not_excuse_a_close_call_in_an_exact_a():
     assert eg.security_index(lags.replace(entries="rounded")).fragile
 
 
+def test_a_redundant_plan_is_fragile_if_what_is_left_after_a_loss_is():
+    a, c = [[0.6171, 0.3829], [0.2534, 0.7466]], [[0, 1], [1, -0.995], [1, 0]]
+    tanks = scenario_of(a, c).replace(entries="rounded")
+    left = [eg.security_index(tanks, [name]).fragile for name in tanks.plant.names]
+    assert left == [False, True, False]
+    assert eg.plan(tanks, redundancy=2).fragile
+
+
+def test_asking_per_agent_keeps_the_margin_of_rounded_entries():
+    a, c = [[0.6171, 0.3829], [0.2534, 0.7466]], [[0.123, 1.456], [1.789, 0.321]]
+    tanks = scenario_of(a, c).replace(entries="rounded")
+    found = eg.security_index(tanks, per_agent=True)
+    assert (found.index, found.fragile) == (2, False) and found.margin > 0.01
+
+
 def test_whole_numbers_count_as_rounded_only_if_the_user_says_so():
     shown = scenario_of([[-31416, 31415], [27183, -27183]], [[1, -1]], continuous=True)
     assert eg.security_index(shown).index == 1

@@ -43,6 +43,28 @@ def test_a_pair_that_leaves_faint_rows_is_fragile(coupling, first_row):
     assert found.fragile or found.index <= sum(first_row)
 
 
+def test_a_pair_beside_an_arbitrary_disturbance_is_fragile():
+    """Only the first sensor reads the position of the double integrator."""
+    a, c, g = (
+        [[1, 1, 0], [0, 1, 0], [0, 0, 0.5]],
+        [[1, 0, 1], [0, 1, 1], [0, 0, 1]],
+        [[1], [0], [1]],
+    )
+    too_high = 0
+    for seed in range(20):
+        turn = np.random.default_rng(seed).normal(size=(3, 3))
+        values, vectors = np.linalg.eig(turn @ a @ np.linalg.inv(turn))
+        if np.iscomplexobj(values):
+            continue
+        basis = np.linalg.solve(turn, vectors)
+        model = {"A": np.diag(values), "disturbance": {"G": np.linalg.solve(basis, g)}}
+        agents = [{"name": name, "C": [row]} for name, row in zip("pqr", c @ basis, strict=True)]
+        found = eg.security_index(eg.from_dict(model | {"agents": agents}), ["q", "r"])
+        assert found.fragile or found.index <= 1
+        too_high += found.index > 1
+    assert too_high
+
+
 def test_a_real_pair_can_be_split_into_a_complex_one():
     a, c = [[0.9, 1e-8 / 3], [-1e-8 / 3, 0.9]], [[1, 0], [0, 2e-8], [0, 3e-8]]
     assert split_eigenvalue(scenario_of(a, c).plant) == pytest.approx(0.9)

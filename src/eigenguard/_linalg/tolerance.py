@@ -76,7 +76,7 @@ class Margin:
     rounded: bool = False
     """Sensitivities come from the entries' last printed digits, which bound their errors firmly."""
     unsettled: bool = False
-    """The verdict changes, or nearly, if the entries are rounded; the user has not said."""
+    """The verdict changes, or nearly, at another accuracy that the entries may have."""
     least_kept: float = math.inf
     most_dropped: float = 0.0
 
@@ -96,8 +96,11 @@ class Margin:
         self.keep(1.0)
 
     def include(self, other: Margin) -> None:
-        self.keep(other.least_kept)
-        self.drop(other.most_dropped)
+        """Add another's calls. Ratios to printed digits and to a tolerance do not compare."""
+        self.unsettled |= other.fragile
+        if other.rounded == self.rounded:
+            self.keep(other.least_kept)
+            self.drop(other.most_dropped)
 
     def nonzero(self, size: Floats, sensitivity: Floats) -> Mask:
         """Which sizes exceed their sensitivity. Both kinds of call are recorded."""

@@ -184,7 +184,7 @@ def bound_index_after_losses(
 
 def _weaker(one: IndexBounds, other: IndexBounds) -> IndexBounds:
     if other.lower < one.lower and other.lower == other.upper:
-        return other
+        one, other = other, one
     one.margin.include(other.margin)
     rounded = [v.index_if_rounded for v in (one, other) if v.index_if_rounded is not None]
     lowest = min(rounded, default=math.inf)

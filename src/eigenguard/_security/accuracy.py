@@ -89,9 +89,10 @@ def doubtful_eigenvalue(scenario: Scenario) -> complex | None:
     """One that rounding seems to have split, unless the user has said that every digit is meant."""
     if _is_exact(scenario):
         return None
-    if ("split",) not in (known := _known.setdefault(scenario.plant, {})):
-        known["split",] = split_eigenvalue(scenario.plant)
-    value: complex | None = known["split",]
+    known, by_modes = _known.setdefault(scenario.plant, {}), _kind(scenario) is ModalAttacks
+    if (key := ("split", by_modes)) not in known:
+        known[key] = split_eigenvalue(scenario.plant, by_modes=by_modes)
+    value: complex | None = known[key]
     return value
 
 

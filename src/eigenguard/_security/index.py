@@ -12,7 +12,7 @@ import numpy as np
 
 from .._deadline import DEFAULT_TIME_LIMIT, Deadline, time_limited
 from .._errors import listing
-from .._linalg.tolerance import Margin
+from .._linalg.tolerance import Margin, checked_tolerance
 from .._model import Floats, Ints, Scenario, ScenarioOrPath, as_scenario
 from .._results import TAKEN, Progress, Result, counted, plain, silent
 from .accuracy import attack_model, if_rounded, is_determined, levels_of
@@ -244,9 +244,13 @@ def _per_agent(
     def search(model: AttackModel, record: Margin | None = None) -> tuple[Floats, Floats]:
         return model.search(model.trusting(secure), record).per_agent(deadline)
 
-    stated, *finer = levels_of(scenario, whole=True).models
-    bounds = np.minimum.reduce([search(stated, margin), *map(search, finer)])
-    stated.record_readings(margin)
+    models = levels_of(scenario, whole=True).models
+    records, tolerance = [model.margin() for model in models], checked_tolerance(scenario.tolerance)
+    bounds = np.minimum.reduce(list(map(search, models, records)))
+    for model, record in zip(models, records, strict=True):
+        if record.tolerance == tolerance:
+            model.record_readings(record)
+            margin.include(record)
     if rounded := if_rounded(scenario, whole=True):
         margin.unsettled |= bool((search(rounded)[0] < bounds[0]).any())
     lower, upper = ([int(x) if x < math.inf else x for x in side.tolist()] for side in bounds)

@@ -57,9 +57,8 @@ def bound_index(
         verdict = replace(lowest, upper=min(lowest.upper, verdict.upper))
     if verdict.margin.rounded and others[0].lower == verdict.lower:
         # Its calls are measured against the last digits, which overlooks the exact entries.
-        as_given = others[0].margin
-        as_given.unsettled |= verdict.margin.fragile
-        verdict = replace(verdict, margin=as_given)
+        others[0].margin.include(verdict.margin)
+        verdict = replace(verdict, margin=others[0].margin)
     if doubtful_eigenvalue(scenario) is not None:
         verdict.margin.doubt()
     if not verdict.lower or (rounded := if_rounded(scenario)) is None:

@@ -25,11 +25,11 @@ _FAINT = 1e-4
 _TRACELESS = 1e-4
 
 
-def split_eigenvalue(plant: Plant) -> complex | None:
+def split_eigenvalue(plant: Plant, *, by_modes: bool = True) -> complex | None:
     """The mean of some eigenvalues that look like one, if a verdict may then be too high.
 
-    The readings of a mere pair are allowed for, by `coordinate_errors`. That needs the size of A
-    to show in its eigenvalues, and the size of a row of C in its readings of other modes.
+    A verdict `by_modes` allows for a mere pair, through `coordinate_errors`. That needs the size of
+    A to show in its eigenvalues, and the size of a row of C in its readings of other modes.
     """
     diagonal, owner = plant.A.diagonal(), plant.states.owner
     # A real pair may have been split into a complex one, which leaves its diagonal as it was.
@@ -45,7 +45,7 @@ def split_eigenvalue(plant: Plant) -> complex | None:
     is_scaleless = is_traceless & (scale < 1)  # all its eigenvalues may be zero
     scale = np.maximum(scale, is_scaleless | (not plant.continuous))
     is_faint = plant.row_sizes.max(initial=0) < _FAINT or plant.rows_below(_FAINT).any()
-    pairs_count = is_scaleless | is_faint
+    pairs_count = is_scaleless | (is_faint or not by_modes)
 
     states = np.flatnonzero(is_suspect[owner] & is_shown & (scale[owner] > 0))
     for part in chunks(owner[states]):

@@ -255,7 +255,7 @@ def _worst(
     rows = len(estimator.designer.own_rows(agent))
     worst = AgentBounds(np.zeros(size), 0.0, 2 * bank.measurement_bound[:rows])
     for envelopes, attacks in _cases(estimator, agent, most_excluded, attackers):
-        thresholds = {component: envelope[-1] for component, envelope in envelopes.items()}
+        thresholds = {p: e[-1] + _rounding(estimator, p) for p, e in envelopes.items()}
         undetected = (_residual_limit(estimator, agent, thresholds) + bank.measurement_bound)[:rows]
         cases = []
         for own, honest in attacks:
@@ -277,6 +277,13 @@ def _worst(
                         states, norm = others.pop(agent), answer.norms[[*part.states].index(agent)]
             worst |= AgentBounds(states, float(norm), attack, others)
     return worst
+
+
+def _rounding(estimator: ResilientEstimator, part: ReadoutPart) -> Floats:
+    """What the thresholds of a part allow for rounding, at states as large as its first."""
+    observer = estimator.designer.observer_of(part)
+    largest = np.abs(observer.start / observer.deviation).max(initial=0)
+    return np.asarray(observer.innovation_rounding @ [1, largest])
 
 
 def _error_system(

@@ -127,6 +127,11 @@ class Observer:
         return np.column_stack([SETTLED * summed, ROUNDING * built_up])
 
     @cached_property
+    def innovation_rounding(self) -> Floats:
+        """The `rounding` of each row of parity · (y − C z̄)."""
+        return np.asarray(np.abs(self.parity) @ self.rounding(self.C, of_prior=True))
+
+    @cached_property
     def deviation(self) -> Floats:
         """The standard deviation of each coordinate's error."""
         deviation: Floats = np.linalg.norm(self.error_root, axis=1)
