@@ -163,7 +163,8 @@ def test_asking_per_agent_keeps_the_margin_of_rounded_entries():
     a, c = [[0.6171, 0.3829], [0.2534, 0.7466]], [[0.123, 1.456], [1.789, 0.321]]
     tanks = scenario_of(a, c).replace(entries="rounded")
     found = eg.security_index(tanks, per_agent=True)
-    assert (found.index, found.fragile) == (2, False) and found.margin > 0.01
+    assert (found.index, found.fragile) == (2, False)
+    assert found.margin > 0.01
 
 
 def test_whole_numbers_count_as_rounded_only_if_the_user_says_so():
