@@ -89,9 +89,9 @@ def doubtful_eigenvalue(scenario: Scenario) -> complex | None:
     """One that rounding seems to have split, unless the user has said that every digit is meant."""
     if _is_exact(scenario):
         return None
-    known, by_modes = _known.setdefault(scenario.plant, {}), _kind(scenario) is ModalAttacks
-    if (key := ("split", by_modes)) not in known:
-        known[key] = split_eigenvalue(scenario.plant, by_modes=by_modes)
+    known = _known.setdefault(scenario.plant, {})
+    if (key := ("split", _actuators(scenario))) not in known:
+        known[key] = split_eigenvalue(scenario.plant, by_modes=_kind(scenario) is ModalAttacks)
     value: complex | None = known[key]
     return value
 

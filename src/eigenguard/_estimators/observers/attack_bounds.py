@@ -282,8 +282,7 @@ def _worst(
 def _rounding(estimator: ResilientEstimator, part: ReadoutPart) -> Floats:
     """What the thresholds of a part allow for rounding, at states as large as its first."""
     observer = estimator.designer.observer_of(part)
-    largest = np.abs(observer.start / observer.deviation).max(initial=0)
-    return np.asarray(observer.innovation_rounding @ [1, largest])
+    return observer.allowance(observer.parity_rounding, observer.start)
 
 
 def _error_system(

@@ -226,8 +226,8 @@ class IntermittentKalman:
         return estimate
 
     def _fits(self, residual: Floats, z: Floats, root: Floats) -> bool:
-        C, deviation = self._observer.C, self._observer.deviation
-        allowance = self._observer.rounding(C, of_prior=True) @ [1, np.abs(z / deviation).max()]
+        C = self._observer.C
+        allowance = self._observer.allowance(self._observer.innovation_rounding, z)
         limit = self.bound(C) + self._row_noise + allowance
         limit += self._observer.confidence * np.linalg.norm(C @ root, axis=1)
         if error := self._observer.model_error:

@@ -128,8 +128,17 @@ class Observer:
 
     @cached_property
     def innovation_rounding(self) -> Floats:
-        """The `rounding` of each row of parity · (y − C z̄)."""
-        return np.asarray(np.abs(self.parity) @ self.rounding(self.C, of_prior=True))
+        """The `rounding` of each row of y − C z̄."""
+        return self.rounding(self.C, of_prior=True)
+
+    @cached_property
+    def parity_rounding(self) -> Floats:
+        """The same for parity · (y − C z̄)."""
+        return np.asarray(np.abs(self.parity) @ self.innovation_rounding)
+
+    def allowance(self, rounding: Floats, state: Floats) -> Floats:
+        """What a `rounding` comes to at this state."""
+        return np.asarray(rounding @ [1, np.abs(state / self.deviation).max(initial=0)])
 
     @cached_property
     def deviation(self) -> Floats:

@@ -62,7 +62,7 @@ class ObserverStack:
         self._testable = testable & np.isfinite(self._envelope[-1])
         self.deviation = np.concatenate([[], *(o.deviation for o in observers)])
         self._memory = np.array([o.memory for o in observers])
-        self._rounding = np.vstack([np.zeros((0, 2)), *(o.innovation_rounding for o in observers)])
+        self._rounding = np.vstack([np.zeros((0, 2)), *(o.parity_rounding for o in observers)])
 
         self.state = np.concatenate([[], *(o.start for o in observers)])
         self.steps = 0
